@@ -1,0 +1,16 @@
+from typing import final
+
+import numpy as np
+from numpy.typing import NDArray
+
+@final
+class Law:
+    def expected_psi(
+        self, a: NDArray[np.float64], b: NDArray[np.float64], out: NDArray[np.float64]
+    ) -> None: ...
+    @property
+    def capsule(self) -> object: ...
+
+def normal() -> Law: ...
+def student(df: float) -> Law: ...
+def weibull(shape: float, scale: float) -> Law: ...
