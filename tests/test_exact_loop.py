@@ -159,6 +159,11 @@ def test_weibull_seams(law):
             assert_accurate(law, with_edge_at(w, b))
 
 
+def test_seam_of_the_recurrence_at_shape_2():
+    for w, b in itertools.product(around(math.sqrt(0.1)), (0.5, 4, 11)):
+        assert_accurate(Weibull(2.0), with_edge_at(w, b))
+
+
 @over(WEIBULLS)
 def test_weibull_singularity_near_a_knee(law):
     for w, b in itertools.product((-1e-9, 0, 1e-15, 1e-6, 0.01), (0.5, 30, 1e6)):

@@ -376,8 +376,9 @@ cdef Tail weibull_tail(const Family *family, double w) noexcept nogil:
     tail.upper = hazard > 1 + 3 / shape
     tail.moments[0] = survival if tail.upper else -expm1(-hazard)
     for order in range(1, 4):
-        if shape == 2 and order >= 2:
+        if shape == 2 and order >= 2 and hazard > 0.1:
             # By parts from a lower order, which spares the default shape two calls in three.
+            # It cancels at a small hazard, where gammainc's series is short anyway.
             boundary = hazard * survival * (w if order == 3 else 1)
             tail.moments[order] = order / shape * tail.moments[order - 2]
             tail.moments[order] += boundary if tail.upper else -boundary
