@@ -1,0 +1,162 @@
+/* The table of vector kernels. They know nothing of axes, masks or threads. Their source, under
+ * kernels/, is written once and compiled for each instruction set. */
+#ifndef SM_KERNELS_H
+#define SM_KERNELS_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+#include "curve.h"
+#include "moments.h"
+
+enum {
+    SM_BLOCK = 256,       /* values that are redone when one of them is a new extreme */
+    SM_TILE = 512,        /* columns whose running sums stay in cache together */
+    SM_FEW_EXTREMES = 16, /* a side; up to here, insertion beats selection */
+};
+
+static inline size_t sm_least(size_t a, size_t b) { return a < b ? a : b; }
+
+/* Adjacent floats or doubles in native byte order, not necessarily aligned. */
+typedef struct {
+    const char *start;
+    size_t count;
+    bool single;
+} sm_run;
+
+static inline size_t sm_item_size(bool single) { return single ? sizeof(float) : sizeof(double); }
+
+static inline sm_run sm_doubles(const double *values, size_t count) {
+    return (sm_run){(const char *)values, count, false};
+}
+
+/* At most `count` values, from `first` on. */
+static inline sm_run sm_run_part(sm_run run, size_t first, size_t count) {
+    return (sm_run){run.start + first * sm_item_size(run.single),
+                    sm_least(count, run.count - first), run.single};
+}
+
+static inline double sm_item(const char *start, size_t index, bool single) {
+    float narrow;
+    double wide;
+    if (single)
+        memcpy(&narrow, start + index * sizeof narrow, sizeof narrow);
+    else
+        memcpy(&wide, start + index * sizeof wide, sizeof wide);
+    return single ? narrow : wide;
+}
+
+/* Rows of adjacent floats or doubles. The width is a multiple of the kernels' `step`. */
+typedef struct {
+    const char *start;
+    ptrdiff_t row_stride;
+    size_t rows, width;
+    bool single;
+} sm_panel;
+
+typedef struct {
+    double low, high;
+} sm_range;
+
+/* The padding keeps one column's entries out of each other's cache sets. */
+typedef double sm_tile_row[SM_TILE + 8];
+
+/* The summaries of a tile's columns, laid out for vectors. */
+typedef struct {
+    size_t rows_seen;
+    bool single;       /* the type of the extremes, which is that of the panels */
+    bool given_pivots; /* else each column takes the first value that enters its bulk */
+    sm_tile_row pivot, s1, s2, s3;
+    sm_tile_row varies; /* not 0 if some value in the bulk differs from the pivot */
+    sm_tile_row extremes[2 * SM_FEW_EXTREMES]; /* ascending */
+} sm_column_summaries;
+
+/* Vector sums are neither rescaled nor checked as they are taken. They stand if the second one
+ * lies in this range (or the bulk is constant), and keeps this share of its size when centered. */
+#define SM_LEAST_SQUARES 0x1p-380
+#define SM_GREATEST_SQUARES 0x1p380
+#define SM_LEAST_CENTERED_SHARE 0x1p-8
+
+/* A value is NaN where the column needs the scalar path. */
+typedef struct {
+    sm_tile_row value, center, knee;
+} sm_column_fits;
+
+typedef struct {
+    sm_tile_row center, scale, inverse_scale, total;
+} sm_column_totals;
+
+/* Within this range u is (x - center)·(1/scale), with no overflow on the way that matters. */
+#define SM_LEAST_PLAIN_SCALE 1e-290
+#define SM_GREATEST_PLAIN_SCALE 1e290
+
+/* How values lie about a center: beyond the knee on either side, or inside it. */
+typedef struct {
+    double count, below, above;
+    double s1, s2, s3; /* powers of u, over the values inside */
+    /* The neighbours of each knee: they give the ends of a flat root. */
+    double greatest_below, least_not_below, greatest_not_above, least_above;
+} sm_tally;
+
+typedef enum {
+    SM_FLOAT64,
+    SM_FLOAT32,
+    SM_FLOAT16,
+    SM_LONG_DOUBLE,
+    SM_BOOL,
+    SM_INT8,
+    SM_INT16,
+    SM_INT32,
+    SM_INT64,
+    SM_UINT8,
+    SM_UINT16,
+    SM_UINT32,
+    SM_UINT64,
+    SM_TIMEDELTA,
+    SM_FOREIGN, /* read by a callback, not by a kernel */
+} sm_kind;
+
+typedef struct {
+    const char *name;
+    size_t step; /* columns that the column kernels take at once */
+
+    /* Writes doubles. Returns false if a finite value is too large for one. */
+    bool (*convert)(const char *start, ptrdiff_t stride, size_t count, sm_kind kind, bool swapped,
+                    double *out);
+    void (*multiply)(double *values, size_t count, double factor);
+    bool (*has_nan)(const double *values, size_t count);
+    /* Closes the gaps, and returns how many values remain. */
+    size_t (*drop_nan)(double *values, size_t count);
+
+    /* `spread` is the largest distance from the pivot. */
+    sm_power_sums (*power_sums)(const double *values, size_t count, double pivot, double *spread);
+    /* The same, over the leading whole blocks that lie in the range. Returns their length. */
+    size_t (*scan)(sm_run run, sm_range range, double pivot, sm_power_sums *sums, double *spread);
+    /* Parts values by the range, NaN being outside. Returns how many are outside. */
+    size_t (*sieve)(sm_run run, sm_range range, double *inside, double *outside);
+
+    void (*summarize_columns)(sm_panel panel, size_t keep, sm_column_summaries *summaries);
+    /* Needs more than 2·keep rows, and keep = ceil(budget) - 1. */
+    void (*close_columns)(const sm_column_summaries *summaries, size_t width, size_t keep,
+                          double budget, sm_column_fits *fits);
+
+    /* Sums of f(u) - f(0). */
+    double (*sum_curve)(sm_run run, double center, double inverse_scale, const sm_curve *curve);
+    /* Turns each entry of `scale` into factor·entry, or factor·sqrt(entry); clears the totals. */
+    void (*open_totals)(sm_column_totals *totals, size_t width, double factor, bool squared);
+    void (*sum_curve_columns)(sm_panel panel, const sm_curve *curve, sm_column_totals *totals);
+    /* Turns each total into center + scale·(total·weight + bias). */
+    void (*close_totals)(sm_column_totals *totals, size_t width, double weight, double bias);
+
+    /* Adds to the tally, all but its count. */
+    void (*tally)(sm_run run, double center, double scale, sm_tally *tally);
+} sm_kernels;
+
+extern const sm_kernels *sm_kernels_in_use;
+
+/* The sets that this CPU and operating system can run, narrowest first; NULL past the last. */
+const sm_kernels *sm_supported_kernels(size_t index);
+
+#endif

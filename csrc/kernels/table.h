@@ -1,0 +1,25 @@
+/* Gathers the kernels into one table. The including file defines LANES, TABLE and TABLE_NAME. */
+#include "columns.h"
+#include "convert.h"
+#include "curves.h"
+#include "rows.h"
+#include "tally.h"
+
+const sm_kernels TABLE = {
+    .name = TABLE_NAME,
+    .step = STEP,
+    .convert = convert,
+    .multiply = multiply,
+    .has_nan = has_nan,
+    .drop_nan = drop_nan,
+    .power_sums = power_sums,
+    .scan = scan,
+    .sieve = sieve,
+    .summarize_columns = summarize_columns,
+    .close_columns = close_columns,
+    .sum_curve = sum_curve,
+    .open_totals = open_totals,
+    .sum_curve_columns = sum_curve_columns,
+    .close_totals = close_totals,
+    .tally = tally_run,
+};

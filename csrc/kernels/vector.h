@@ -1,0 +1,121 @@
+/* Vector helpers that read the same on every instruction set.
+ *
+ * `single` is always a compile-time constant here, so each kernel is compiled once for float32
+ * and once for float64. Arithmetic is in double either way. Comparisons are exact in either type,
+ * so they work on a "pack": one register of the input's own type. */
+#ifndef SM_VECTOR_H
+#define SM_VECTOR_H
+
+#include "instructions.h"
+
+/* Four vectors in flight hide the latency of the arithmetic. */
+enum { UNROLL = 4, STEP = UNROLL * LANES, CACHE_LINE = 64 };
+
+/* Subtracting zero is the one way to broadcast that the compiler may drop, as it keeps -0. */
+INLINE vec splat(double x) { return x - (vec){0}; }
+
+INLINE vec vec_load(const void *at) {
+    vec x;
+    memcpy(&x, at, sizeof x);
+    return x;
+}
+
+INLINE void vec_store(void *at, vec x) { memcpy(at, &x, sizeof x); }
+
+/* LANES items from `index` on, as doubles. */
+INLINE vec load_items(const char *start, size_t index, bool single) {
+    if (!single)
+        return vec_load(start + index * sizeof(double));
+    half_singles narrow;
+    memcpy(&narrow, start + index * sizeof(float), sizeof narrow);
+    return widen(narrow);
+}
+
+INLINE vec vec_abs(vec x) { return (vec)((vec_bits)x & INT64_MAX); }
+INLINE vec_bits is_nan(vec x) { return (vec_bits)(x != x); }
+INLINE vec_bits at_most(vec a, vec b) { return (vec_bits)(a <= b); }
+INLINE vec_bits less(vec a, vec b) { return (vec_bits)(a < b); }
+INLINE vec_bits equal(vec a, vec b) { return (vec_bits)(a == b); }
+INLINE vec keep_where(vec_bits mask, vec x) { return (vec)(mask & (vec_bits)x); }
+
+INLINE vec_bits within(vec x, double low, double high) {
+    return at_most(splat(low), x) & at_most(x, splat(high));
+}
+
+/* NaN passes through. */
+INLINE vec vec_clamp(vec x, vec limit) { return vec_min(limit, vec_max(-limit, x)); }
+
+INLINE double lane_sum(vec x) {
+    double sum = x[0];
+    for (int lane = 1; lane < LANES; lane++)
+        sum += x[lane];
+    return sum;
+}
+
+INLINE double lane_max(vec x) {
+    double greatest = x[0];
+    for (int lane = 1; lane < LANES; lane++)
+        greatest = sm_larger(greatest, x[lane]);
+    return greatest;
+}
+
+/* How many vectors of doubles a pack holds. */
+INLINE int pack_parts(bool single) { return single ? 2 : 1; }
+
+INLINE vec pack_splat(float x, bool single) {
+    return single ? (vec)(x - (vec_singles){0}) : splat(x);
+}
+
+INLINE vec pack_min(vec a, vec b, bool single) {
+    return single ? (vec)singles_min((vec_singles)a, (vec_singles)b) : vec_min(a, b);
+}
+
+INLINE vec pack_max(vec a, vec b, bool single) {
+    return single ? (vec)singles_max((vec_singles)a, (vec_singles)b) : vec_max(a, b);
+}
+
+INLINE vec pack_part(vec pack, int part, bool single) {
+    union {
+        vec whole;
+        half_singles halves[2];
+    } view = {pack};
+    return single ? widen(view.halves[part]) : pack;
+}
+
+typedef struct {
+    vec s1, s2, s3;
+} vec_sums;
+
+INLINE void add_powers(vec_sums *sums, vec d) {
+    vec square = d * d;
+    sums->s1 += d;
+    sums->s2 += square;
+    sums->s3 = vec_fma(square, d, sums->s3);
+}
+
+INLINE sm_power_sums total_sums(vec_sums sums) {
+    return (sm_power_sums){lane_sum(sums.s1), lane_sum(sums.s2), lane_sum(sums.s3)};
+}
+
+/* A prefetch never faults, so the address may lie outside the array; hence no pointer sum. */
+INLINE void prefetch(const char *at, ptrdiff_t ahead, size_t bytes) {
+    for (size_t line = 0; line < bytes; line += CACHE_LINE)
+        __builtin_prefetch((const void *)((uintptr_t)at + ahead + line));
+}
+
+/* How far ahead along a row to prefetch, in bytes. */
+enum { ROW_LOOKAHEAD = 2048 };
+
+/* Column kernels walk down a few rows with their sums in registers, then move right. More rows
+ * than this would evict each other when the row stride is a multiple of 4096 bytes. */
+enum { BAND = 8 };
+
+/* The distance to the same place in the band after this one; after the last, in the next tile. */
+INLINE ptrdiff_t next_band(sm_panel panel, size_t first_row) {
+    if (first_row + BAND < panel.rows)
+        return BAND * panel.row_stride;
+    return (ptrdiff_t)(panel.width * sm_item_size(panel.single)) -
+           (ptrdiff_t)first_row * panel.row_stride;
+}
+
+#endif

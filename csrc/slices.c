@@ -1,0 +1,211 @@
+#include "slices.h"
+
+#include <stdlib.h>
+
+/* Runs read in place end this often, so that the job can be interrupted. */
+enum { LONGEST_RUN = 1 << 16 };
+
+static void follow_memory(sm_axes *axes) {
+    for (int i = 1; i < axes->count; i++) {
+        size_t extent = axes->extent[i];
+        sm_offsets stride = axes->stride[i];
+        int j = i;
+        for (; j > 0 && labs(axes->stride[j - 1].of[SM_VALUES]) < labs(stride.of[SM_VALUES]); j--) {
+            axes->extent[j] = axes->extent[j - 1];
+            axes->stride[j] = axes->stride[j - 1];
+        }
+        axes->extent[j] = extent;
+        axes->stride[j] = stride;
+    }
+}
+
+static bool continues(sm_offsets outer, sm_offsets inner, size_t inner_extent) {
+    for (int operand = 0; operand < SM_OPERANDS; operand++)
+        if (outer.of[operand] != inner.of[operand] * (ptrdiff_t)inner_extent)
+            return false;
+    return true;
+}
+
+/* Leaves at least one axis. Returns the number of elements. */
+static size_t merge_axes(sm_axes *axes) {
+    size_t elements = 1;
+    int count = 0;
+    for (int i = 0; i < axes->count; i++) {
+        size_t extent = axes->extent[i];
+        elements *= extent;
+        if (extent == 1)
+            continue;
+        if (count > 0 && continues(axes->stride[count - 1], axes->stride[i], extent))
+            extent *= axes->extent[--count];
+        axes->extent[count] = extent;
+        axes->stride[count++] = axes->stride[i];
+    }
+    if (count == 0) {
+        axes->extent[0] = 1;
+        axes->stride[count++] = (sm_offsets){{0}};
+    }
+    axes->count = count;
+    return elements;
+}
+
+void sm_slices_simplify(sm_slices *slices, bool ordered) {
+    if (!ordered)
+        follow_memory(&slices->reduced);
+    slices->count = merge_axes(&slices->kept);
+    slices->length = merge_axes(&slices->reduced);
+    slices->typical_length = slices->length;
+    if (slices->start.start && slices->count > 0) {
+        size_t distinct = slices->start.stride || slices->stop.stride ? slices->count : 1;
+        size_t total = 0;
+        for (size_t slice = 0; slice < distinct; slice++) {
+            sm_window window = sm_window_of(slices, slice);
+            total += window.stop - window.start;
+        }
+        slices->typical_length = total / distinct;
+    }
+}
+
+sm_window sm_window_of(const sm_slices *slices, size_t slice) {
+    if (!slices->start.start)
+        return (sm_window){0, slices->length};
+    return (sm_window){sm_parameter_at(slices->start, slice), sm_parameter_at(slices->stop, slice)};
+}
+
+/* Moves `at` to this element. Returns how many elements its innermost axis has from there on. */
+static inline size_t seek(const sm_axes *axes, size_t index, sm_offsets *at) {
+    size_t remaining = 0;
+    for (int axis = axes->count - 1; axis >= 0; axis--) {
+        size_t along = index;
+        if (axis > 0) {
+            along = index % axes->extent[axis];
+            index /= axes->extent[axis];
+        }
+        if (axis == axes->count - 1)
+            remaining = axes->extent[axis] - along;
+        for (int operand = 0; operand < SM_OPERANDS; operand++)
+            at->of[operand] += (ptrdiff_t)along * axes->stride[axis].of[operand];
+    }
+    return remaining;
+}
+
+static const sm_offsets *innermost(const sm_axes *axes) { return &axes->stride[axes->count - 1]; }
+
+/* Whether the kernels can take values that lie this far apart as they are. */
+static bool is_plain(const sm_slices *slices, ptrdiff_t stride) {
+    return (slices->kind == SM_FLOAT64 || slices->kind == SM_FLOAT32) && !slices->swapped &&
+           stride == (ptrdiff_t)sm_item_size(slices->kind == SM_FLOAT32) &&
+           !slices->base[SM_WEIGHTS] && !sm_is_masked(slices);
+}
+
+static bool convert(sm_reader reader, ptrdiff_t offset, ptrdiff_t stride, size_t count,
+                    double *out) {
+    const sm_slices *slices = reader.slices;
+    bool foreign = slices->kind == SM_FOREIGN;
+    bool done = foreign ? slices->read_foreign(slices->context, offset, stride, count, out)
+                        : sm_kernels_in_use->convert(slices->base[SM_VALUES] + offset, stride,
+                                                     count, slices->kind, slices->swapped, out);
+    if (!done)
+        sm_fail(reader.worker, foreign ? SM_INTERRUPTED : SM_TOO_LARGE);
+    return done;
+}
+
+static double weight_at(const sm_slices *slices, ptrdiff_t offset) {
+    return sm_item(slices->base[SM_WEIGHTS] + offset, 0, false);
+}
+
+/* Closes the gaps of the values that are left out. Returns how many remain. */
+static size_t compact(const sm_slices *slices, sm_offsets at, double *values, size_t count) {
+    size_t kept = 0;
+    if (!sm_is_masked(slices))
+        return slices->omit_nan ? sm_kernels_in_use->drop_nan(values, count) : count;
+    static const char yes = 1, no = 0;
+    const sm_offsets stride = *innermost(&slices->reduced);
+    const char *where = slices->base[SM_WHERE] ? slices->base[SM_WHERE] + at.of[SM_WHERE] : &yes;
+    const char *hidden = slices->base[SM_HIDDEN] ? slices->base[SM_HIDDEN] + at.of[SM_HIDDEN] : &no;
+    for (ptrdiff_t i = 0; i < (ptrdiff_t)count; i++) {
+        values[kept] = values[i];
+        kept += (where[i * stride.of[SM_WHERE]] != 0) & (hidden[i * stride.of[SM_HIDDEN]] == 0);
+    }
+    return slices->omit_nan ? sm_kernels_in_use->drop_nan(values, kept) : kept;
+}
+
+bool sm_read_run(sm_reader reader, size_t slice, sm_window *window, sm_run *run) {
+    const sm_slices *slices = reader.slices;
+    if (window->start >= window->stop)
+        return false;
+    const sm_offsets stride = *innermost(&slices->reduced);
+    const bool plain = is_plain(slices, stride.of[SM_VALUES]) && !slices->omit_nan;
+    sm_offsets origin = {{0}};
+    seek(&slices->kept, slice, &origin);
+
+    size_t filled = 0, work = 0;
+    while (window->start < window->stop && work < SM_BUFFER) {
+        sm_offsets at = origin;
+        size_t wanted = window->stop - window->start;
+        size_t count = sm_least(seek(&slices->reduced, window->start, &at), wanted);
+        if (plain && work == 0 && count >= sm_least(wanted, SM_BUFFER)) {
+            *run = (sm_run){slices->base[SM_VALUES] + at.of[SM_VALUES],
+                            sm_least(count, LONGEST_RUN), slices->kind == SM_FLOAT32};
+            window->start += run->count;
+            return sm_carry_on(reader.worker, run->count);
+        }
+        count = sm_least(count, SM_BUFFER - work);
+        double *values = reader.buffer + filled;
+        if (!convert(reader, at.of[SM_VALUES], stride.of[SM_VALUES], count, values))
+            return false;
+        if (slices->base[SM_WEIGHTS])
+            for (ptrdiff_t i = 0; i < (ptrdiff_t)count; i++)
+                values[i] *= weight_at(slices, at.of[SM_WEIGHTS] + i * stride.of[SM_WEIGHTS]);
+        filled += compact(slices, at, values, count);
+        window->start += count;
+        work += count;
+    }
+    *run = sm_doubles(reader.buffer, filled);
+    return sm_carry_on(reader.worker, work);
+}
+
+bool sm_has_plain_rows(const sm_slices *slices) {
+    return is_plain(slices, innermost(&slices->kept)->of[SM_VALUES]);
+}
+
+bool sm_read_panel(sm_reader reader, sm_tile tile, sm_window *window, sm_panel *panel) {
+    const sm_slices *slices = reader.slices;
+    if (window->start >= window->stop)
+        return false;
+    sm_offsets origin = {{0}};
+    seek(&slices->kept, tile.first, &origin);
+    size_t width = sm_padded(tile.width), rows = window->stop - window->start;
+
+    if (width == tile.width && sm_has_plain_rows(slices)) {
+        rows = sm_least(rows, seek(&slices->reduced, window->start, &origin));
+        *panel = (sm_panel){slices->base[SM_VALUES] + origin.of[SM_VALUES],
+                            innermost(&slices->reduced)->of[SM_VALUES], rows, width,
+                            slices->kind == SM_FLOAT32};
+    } else {
+        rows = sm_least(rows, SM_BUFFER / width);
+        for (size_t row = 0; row < rows; row++) {
+            double *values = reader.buffer + row * width;
+            sm_offsets at = origin;
+            seek(&slices->reduced, window->start + row, &at);
+            if (!convert(reader, at.of[SM_VALUES], innermost(&slices->kept)->of[SM_VALUES],
+                         tile.width, values))
+                return false;
+            if (slices->base[SM_WEIGHTS])
+                sm_kernels_in_use->multiply(values, tile.width,
+                                            weight_at(slices, at.of[SM_WEIGHTS]));
+            if (width > tile.width)
+                memset(values + tile.width, 0, (width - tile.width) * sizeof *values);
+        }
+        *panel =
+            (sm_panel){(const char *)reader.buffer, width * sizeof(double), rows, width, false};
+    }
+    window->start += rows;
+    return sm_carry_on(reader.worker, rows * width);
+}
+
+void sm_read_parameters(sm_parameter parameter, sm_tile tile, double *out) {
+    sm_kernels_in_use->convert(parameter.start + (ptrdiff_t)tile.first * parameter.stride,
+                               parameter.stride, tile.width,
+                               parameter.single ? SM_FLOAT32 : SM_FLOAT64, false, out);
+    memset(out + tile.width, 0, (sm_padded(tile.width) - tile.width) * sizeof *out);
+}

@@ -1,0 +1,149 @@
+#include "smooth.h"
+
+#include "pass.h"
+
+/* A slice with its own curve repays the fit of polynomials from this length on. */
+enum { WORTH_A_FIT = 1024 };
+
+typedef struct {
+    sm_pass pass;
+    sm_smoothing smoothing;
+} smooth_pass;
+
+typedef struct {
+    double count;
+    double rise; /* the sum of f(u) - f(0) */
+} curve_sum;
+
+typedef struct {
+    sm_column_totals totals;
+    size_t rows;
+} scratch;
+
+static const sm_smoothing *smoothing_of(const sm_pass *pass) {
+    return &((const smooth_pass *)pass)->smoothing;
+}
+
+typedef struct {
+    double center, scale;
+    bool gives_center;
+} placement;
+
+static placement placement_of(const sm_smoothing *self, size_t slice) {
+    double center = sm_parameter_at(self->center, slice);
+    double width = sm_parameter_at(self->width, slice);
+    double scale = self->factor * (self->squared ? sqrt(width) : width);
+    return (placement){center, scale, !isfinite(center) || !(scale > 0)};
+}
+
+static sm_curve curve_of(const sm_smoothing *self, size_t slice) {
+    if (!self->noise_size.start)
+        return *self->curve;
+    double size = sm_parameter_at(self->noise_size, slice);
+    return sm_curve_new(self->curve->law, true, self->curve->shift * size,
+                        self->curve->spread * size);
+}
+
+/* Where 1/scale or x - center could overflow, u is formed here and the kernel takes it as it is. */
+static double sum_carefully(sm_run run, placement at, const sm_curve *curve) {
+    double u[SM_BLOCK], sum = 0, unit = at.scale > 1 ? 2 : 1;
+    for (size_t done = 0; done < run.count; done += SM_BLOCK) {
+        size_t count = sm_least(SM_BLOCK, run.count - done);
+        for (size_t i = 0; i < count; i++) {
+            double x = sm_item(run.start, done + i, run.single);
+            u[i] = !at.gives_center ? sm_distance(x, at.center, unit) / (at.scale / unit)
+                   : isnan(x)       ? x
+                                    : 0;
+        }
+        sum += sm_kernels_in_use->sum_curve(sm_doubles(u, count), 0, 1, curve);
+    }
+    return sum;
+}
+
+static double sum_run(sm_run run, placement at, const sm_curve *curve) {
+    if (at.gives_center || at.scale < SM_LEAST_PLAIN_SCALE || at.scale > SM_GREATEST_PLAIN_SCALE)
+        return sum_carefully(run, at, curve);
+    return sm_kernels_in_use->sum_curve(run, at.center, 1 / at.scale, curve);
+}
+
+static void add(const sm_pass *pass, sm_workspace space, size_t slice, sm_window window,
+                double *state) {
+    const sm_smoothing *self = smoothing_of(pass);
+    placement at = placement_of(self, slice);
+    sm_curve curve = at.gives_center ? sm_curve_new(NULL, false, 0, 0) : curve_of(self, slice);
+    if (self->noise_size.start && window.stop - window.start >= WORTH_A_FIT)
+        sm_curve_fit_cores(&curve);
+    curve_sum *sum = (curve_sum *)state;
+    for (sm_run run; sm_read_run(space.reader, slice, &window, &run);) {
+        sum->count += run.count;
+        sum->rise += sum_run(run, at, &curve);
+    }
+}
+
+static void finish(const sm_pass *pass, sm_workspace space, size_t slice, double *state) {
+    const sm_smoothing *self = smoothing_of(pass);
+    placement at = placement_of(self, slice);
+    curve_sum sum = *(curve_sum *)state;
+    double zeros = sm_zeros_of(space.reader.slices, slice);
+    if (sum.count + zeros == 0 || isnan(sum.rise)) {
+        self->value[slice] = NAN;
+    } else if (at.gives_center) {
+        self->value[slice] = at.center;
+    } else {
+        sm_curve curve = curve_of(self, slice);
+        if (zeros > 0)
+            sum.rise += zeros * sm_curve_rise(&curve, -at.center / at.scale);
+        double steps = (sum.rise / (sum.count + zeros) + curve.at_zero) / self->gain;
+        self->value[slice] = sm_displace(at.center, steps, at.scale);
+    }
+}
+
+static bool scan_tile(const sm_pass *pass, sm_workspace space, sm_tile tile, sm_window window,
+                      bool final) {
+    (void) final;
+    const sm_smoothing *self = smoothing_of(pass);
+    scratch *tile_state = space.scratch;
+    sm_column_totals *totals = &tile_state->totals;
+    tile_state->rows = window.stop - window.start;
+    sm_read_parameters(self->center, tile, totals->center);
+    sm_read_parameters(self->width, tile, totals->scale);
+    sm_kernels_in_use->open_totals(totals, sm_padded(tile.width), self->factor, self->squared);
+    for (sm_panel panel; sm_read_panel(space.reader, tile, &window, &panel);)
+        sm_kernels_in_use->sum_curve_columns(panel, self->curve, totals);
+    return true;
+}
+
+static bool collect(const sm_pass *pass, sm_workspace space, size_t column, double *state) {
+    (void)pass;
+    const scratch *tile_state = space.scratch;
+    if (isnan(tile_state->totals.total[column]))
+        return false;
+    curve_sum *sum = (curve_sum *)state;
+    sum->count += tile_state->rows;
+    sum->rise += tile_state->totals.total[column];
+    return true;
+}
+
+static const double *finish_tile(const sm_pass *pass, sm_workspace space, sm_tile tile) {
+    const sm_smoothing *self = smoothing_of(pass);
+    scratch *tile_state = space.scratch;
+    sm_kernels_in_use->close_totals(&tile_state->totals, sm_padded(tile.width),
+                                    1 / (tile_state->rows * self->gain),
+                                    self->curve->at_zero / self->gain);
+    return memcpy(self->value + tile.first, tile_state->totals.total, tile.width * sizeof(double));
+}
+
+sm_status sm_smooth(const sm_slices *slices, const sm_smoothing *smoothing, sm_job job) {
+    smooth_pass self = {
+        .pass = {.state_size = sizeof(curve_sum) / sizeof(double),
+                 .scratch_size = sizeof(scratch),
+                 .add = add,
+                 .merge = sm_add_states,
+                 .finish = finish,
+                 .scan_tile = smoothing->noise_size.start ? NULL : scan_tile,
+                 .collect = collect,
+                 .finish_tile = finish_tile},
+        .smoothing = *smoothing,
+    };
+    return sm_run_pass(&self.pass, slices, job);
+}

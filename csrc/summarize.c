@@ -1,0 +1,178 @@
+#include "summarize.h"
+
+#include "pass.h"
+
+enum {
+    /* Sorted data has its extremes at the ends. Reading this much of the far end first spares
+     * every block in between the slow path. */
+    FAR_END = 32,
+    /* A chunk pays for `keep` candidates, and must be this many times as long. */
+    CHUNK_PER_EXTREME = 1024,
+    COMBINED_PER_TASK = 1024,
+};
+
+void sm_deliver(const sm_request *request, size_t index, sm_summary *summary) {
+    if (request->summaries) {
+        sm_summary_sort(summary, request->keep);
+        size_t size = sm_summary_size(request->keep);
+        size_t used = SM_SUMMARY_HEADER + (size_t)summary->held_count;
+        double *out = memcpy(request->summaries + index * size, summary, used * sizeof *out);
+        memset(out + used, 0, (size - used) * sizeof *out);
+        return;
+    }
+    bool centered = request->given_center.start;
+    double center = centered ? sm_parameter_at(request->given_center, index) : 0;
+    sm_fit fit = sm_close(summary, request->keep, request->tuning, centered ? &center : NULL,
+                          request->deviation);
+    double *outputs[] = {request->value, request->center,  request->knee,
+                         request->count, request->clipped, request->deviation};
+    double results[] = {fit.value, fit.center, fit.knee, fit.count, fit.clipped, fit.deviation};
+    for (size_t i = 0; i < sizeof results / sizeof *results; i++)
+        if (outputs[i])
+            outputs[i][index] = results[i];
+}
+
+typedef struct {
+    sm_pass pass;
+    sm_request request;
+} summary_pass;
+
+typedef struct {
+    sm_column_fits fits;
+    sm_column_summaries columns;
+} tile_scratch;
+
+static const sm_request *request_of(const sm_pass *pass) {
+    return &((const summary_pass *)pass)->request;
+}
+
+static void add_window(sm_reader reader, size_t slice, sm_window window, sm_summary *summary,
+                       size_t keep) {
+    for (sm_run run; sm_read_run(reader, slice, &window, &run);)
+        sm_summary_add(summary, keep, run);
+}
+
+static void add(const sm_pass *pass, sm_workspace space, size_t slice, sm_window window,
+                double *state) {
+    size_t keep = request_of(pass)->keep, far_end = keep + FAR_END;
+    if (window.stop - window.start > SM_SEGMENT + far_end) {
+        add_window(space.reader, slice, (sm_window){window.stop - far_end, window.stop},
+                   (sm_summary *)state, keep);
+        window.stop -= far_end;
+    }
+    add_window(space.reader, slice, window, (sm_summary *)state, keep);
+}
+
+static void merge(const sm_pass *pass, double *state, const double *other) {
+    sm_summary_merge((sm_summary *)state, request_of(pass)->keep, (const sm_summary *)other);
+}
+
+static void finish(const sm_pass *pass, sm_workspace space, size_t slice, double *state) {
+    size_t zeros = sm_zeros_of(space.reader.slices, slice);
+    if (zeros > 0)
+        sm_summary_add_zeros((sm_summary *)state, request_of(pass)->keep, zeros);
+    sm_deliver(request_of(pass), slice, (sm_summary *)state);
+}
+
+static bool scan_tile(const sm_pass *pass, sm_workspace space, sm_tile tile, sm_window window,
+                      bool final) {
+    const sm_request *request = request_of(pass);
+    if (window.stop - window.start <= 2 * request->keep)
+        return false;
+    sm_column_summaries *columns = &((tile_scratch *)space.scratch)->columns;
+    columns->rows_seen = 0;
+    columns->given_pivots = request->given_center.start && final;
+    if (columns->given_pivots)
+        sm_read_parameters(request->given_center, tile, columns->pivot);
+    for (sm_panel panel; sm_read_panel(space.reader, tile, &window, &panel);)
+        sm_kernels_in_use->summarize_columns(panel, request->keep, columns);
+    return sm_carry_on(space.reader.worker, 0);
+}
+
+static bool collect(const sm_pass *pass, sm_workspace space, size_t column, double *state) {
+    const sm_column_summaries *columns = &((tile_scratch *)space.scratch)->columns;
+    size_t keep = request_of(pass)->keep;
+    double count = columns->rows_seen - 2 * keep;
+    sm_power_sums sums = {columns->s1[column], columns->s2[column], columns->s3[column]};
+    bool constant = sums.s2 == 0 && (columns->single || columns->varies[column] == 0);
+    bool plain = sums.s2 >= SM_LEAST_SQUARES && sums.s2 <= SM_GREATEST_SQUARES &&
+                 sums.s2 - sums.s1 * sums.s1 / count >= sums.s2 * SM_LEAST_CENTERED_SHARE;
+    if (!constant && !plain)
+        return false;
+    double extremes[2 * SM_FEW_EXTREMES];
+    for (size_t i = 0; i < 2 * keep; i++)
+        extremes[i] = sm_item((const char *)columns->extremes[i], column, columns->single);
+    sm_summary_add_part((sm_summary *)state, keep, extremes, 2 * keep,
+                        sm_moments_from_sums(count, columns->pivot[column], 1, sums));
+    return true;
+}
+
+static const double *finish_tile(const sm_pass *pass, sm_workspace space, sm_tile tile) {
+    const sm_request *request = request_of(pass);
+    tile_scratch *scratch = space.scratch;
+    sm_kernels_in_use->close_columns(&scratch->columns, sm_padded(tile.width), request->keep,
+                                     sm_budget(request->tuning, scratch->columns.rows_seen),
+                                     &scratch->fits);
+    size_t bytes = tile.width * sizeof(double);
+    if (request->value)
+        memcpy(request->value + tile.first, scratch->fits.value, bytes);
+    if (request->center)
+        memcpy(request->center + tile.first, scratch->fits.center, bytes);
+    if (request->knee)
+        memcpy(request->knee + tile.first, scratch->fits.knee, bytes);
+    for (size_t column = 0; request->count && column < tile.width; column++)
+        request->count[tile.first + column] = scratch->columns.rows_seen;
+    return scratch->fits.value;
+}
+
+sm_status sm_summarize(const sm_slices *slices, const sm_request *request, sm_job job) {
+    summary_pass self = {
+        .pass = {.state_size = sm_summary_size(request->keep),
+                 .least_chunk = CHUNK_PER_EXTREME * request->keep,
+                 .add = add,
+                 .merge = merge,
+                 .finish = finish},
+        .request = *request,
+    };
+    if (request->keep <= SM_FEW_EXTREMES && slices->count > 1) {
+        self.pass.scratch_size =
+            offsetof(tile_scratch, columns.extremes) + 2 * request->keep * sizeof(sm_tile_row);
+        self.pass.scan_tile = scan_tile;
+        self.pass.collect = collect;
+        sm_window window = sm_window_of(slices, 0);
+        if (!request->summaries && !request->clipped && !request->deviation &&
+            request->keep == sm_trimmed(request->tuning, window.stop - window.start))
+            self.pass.finish_tile = finish_tile;
+    }
+    return sm_run_pass(&self.pass, slices, job);
+}
+
+typedef struct {
+    const sm_stored *parts;
+    size_t part_count, count;
+    const sm_request *request;
+} combination;
+
+static void combine_some(const void *argument, sm_worker *worker, size_t task) {
+    const combination *self = argument;
+    size_t keep = self->request->keep, first = task * COMBINED_PER_TASK;
+    sm_summary *merged = worker->scratch;
+    for (size_t index = first; index < sm_least(first + COMBINED_PER_TASK, self->count); index++) {
+        memset(merged, 0, sizeof *merged);
+        for (const sm_stored *part = self->parts; part < self->parts + self->part_count; part++) {
+            const double *stored = part->summaries + index * sm_summary_size(part->keep);
+            sm_summary_merge(merged, keep, (const sm_summary *)stored);
+        }
+        sm_deliver(self->request, index, merged);
+        if (!sm_carry_on(worker, sm_summary_size(keep)))
+            return;
+    }
+}
+
+sm_status sm_combine(const sm_stored *parts, size_t part_count, size_t count,
+                     const sm_request *request, sm_job job) {
+    combination self = {parts, part_count, count, request};
+    return sm_run_tasks(job, combine_some, &self,
+                        (count + COMBINED_PER_TASK - 1) / COMBINED_PER_TASK,
+                        sm_summary_size(request->keep) * sizeof(double));
+}
