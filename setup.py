@@ -1,0 +1,38 @@
+"""Builds the extension modules. All other metadata is in pyproject.toml."""
+
+from pathlib import Path
+
+import numpy
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+CORE = "src/smoothmean/_core"
+# No -march and no -ffast-math: the kernels name their own instruction sets, and need NaN and
+# infinity to behave. Fused multiply-adds happen only where the source asks for them.
+FLAGS = ["-std=c11", "-O3", "-ffp-contract=off", "-fno-math-errno", "-fvisibility=hidden"]
+
+
+def c_files(pattern: str) -> list[str]:
+    return sorted(path.as_posix() for path in Path("csrc").rglob(pattern))
+
+
+def extension(name: str, c_sources: list[str]) -> Extension:
+    return Extension(
+        f"smoothmean._core.{name}",
+        sources=[f"{CORE}/{name}.pyx", *c_sources],
+        depends=c_files("*.h"),
+        include_dirs=["csrc", numpy.get_include()],
+        define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION")],
+        extra_compile_args=[*FLAGS, "-pthread"],
+        extra_link_args=["-pthread"],
+    )
+
+
+setup(
+    # The exact loop is apart because loading it loads SciPy.
+    ext_modules=cythonize(
+        [extension("passes", c_files("*.c")), extension("exact", [])],
+        build_dir="build/cython",
+        include_path=["src"],
+    )
+)

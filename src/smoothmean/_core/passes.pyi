@@ -1,0 +1,87 @@
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from smoothmean._core.exact import Law
+from smoothmean._types import Floats, PerSlice
+
+FEW_EXTREMES: int
+
+def instruction_sets() -> list[str]: ...
+def instruction_set() -> str: ...
+def use_instruction_set(name: str) -> None: ...
+def trimmed(log_delta: float, outliers: float, count: float) -> int: ...
+def summary_size(keep: int) -> int: ...
+def quick_default_mean(a: object, delta: object) -> np.floating[Any] | None: ...
+def as_doubles(values: NDArray[Any]) -> Floats: ...
+def list_by_group(
+    labels: NDArray[np.int64], first: int, sizes: NDArray[np.int64]
+) -> NDArray[np.int64]: ...
+
+class Request:
+    def __init__(
+        self,
+        fields: Iterable[str],
+        size: int,
+        keep: int,
+        log_delta: float,
+        outliers: float,
+        center: PerSlice | None,
+    ) -> None: ...
+    @property
+    def results(self) -> dict[str, Floats]: ...
+    def combine(self, parts: Sequence[tuple[Floats, int]]) -> dict[str, Floats]: ...
+
+class Curve:
+    def __init__(
+        self,
+        law: Law | None = None,
+        additive: bool = False,
+        shift: float = 0,
+        spread: float = 0,
+        tabulated: bool = False,
+    ) -> None: ...
+
+class Slices:
+    workers: int
+    def __init__(
+        self,
+        values: NDArray[Any],
+        kept: int,
+        *,
+        where: NDArray[np.bool_] | None = None,
+        hidden: NDArray[np.bool_] | None = None,
+        weights: Floats | None = None,
+        read: Callable[[int, int], Floats] | None = None,
+        omit_nan: bool = False,
+        ordered: bool = False,
+        start: PerSlice | None = None,
+        stop: PerSlice | None = None,
+        zeros: PerSlice | None = None,
+    ) -> None: ...
+    @property
+    def size(self) -> int: ...
+    @property
+    def length(self) -> int: ...
+    @property
+    def typical_length(self) -> int: ...
+    def summarize(self, request: Request) -> dict[str, Floats]: ...
+    def summarize_groups(
+        self, request: Request, labels: NDArray[np.int64], first: int, groups: int, omit_nan: bool
+    ) -> dict[str, Floats]: ...
+    def smooth(
+        self,
+        curve: Curve,
+        center: PerSlice,
+        width: PerSlice,
+        *,
+        factor: float = 1,
+        squared: bool = False,
+        gain: float = 1,
+        noise_size: PerSlice | None = None,
+    ) -> Floats: ...
+    def count(self) -> Floats: ...
+    def locate(self, counts: PerSlice) -> Floats: ...
+    def tally(self, center: PerSlice, scale: PerSlice) -> Floats: ...

@@ -1,0 +1,156 @@
+"""The estimators: each chooses a center and a scale for every slice, and makes its passes."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smoothmean import _scales
+from smoothmean._noise import NO_NOISE
+from smoothmean._options import Method, Options
+from smoothmean._psi import KNEE
+from smoothmean._root import find_root
+from smoothmean._slices import Slices
+from smoothmean._smoothing import smooth, smooth_multiplicative
+from smoothmean._types import Floats, PerSlice
+
+
+class Fit(NamedTuple):
+    """`center` and `scale` apply to `slices`. They are reliable only if details were asked for."""
+
+    value: Floats
+    slices: Slices
+    center: PerSlice = math.nan
+    scale: PerSlice = math.nan
+
+
+def _with_root_moment(
+    slices: Slices, options: Options, center: PerSlice, root_moment: PerSlice
+) -> Fit:
+    scale = _scales.scale(options.noise, options.log_delta, slices.count(), root_moment)
+    value = smooth(slices, options.noise, options.log_delta, center, root_moment, scale)
+    return Fit(value, slices, center, scale)
+
+
+def known_moment(slices: Slices, options: Options, details: bool) -> Fit:
+    center = 0.0 if options.center is None else options.center
+    noise, moment, n = options.noise, options.second_moment, slices.count()
+    assert moment is not None
+    if details or noise.additive or not isinstance(n, float):
+        return _with_root_moment(slices, options, center, _scales.root(moment))
+    # With many short columns the square roots matter, and the kernel takes them for free.
+    factor = _scales.scale(noise, options.log_delta, n, 1.0)
+    value = smooth_multiplicative(slices, noise, options.log_delta, center, moment, factor, True)
+    return Fit(value, slices)
+
+
+def tuned_root_moment(knee: Floats, log_delta: float, n: PerSlice) -> Floats:
+    """√m₂, where m₂ = L·τ²/n."""
+    if np.isinf(knee).any():
+        raise ValueError("a is spread so widely that its scale overflows float64; rescale it")
+    root_moment: Floats = knee * np.sqrt(np.divide(log_delta, n))
+    return root_moment
+
+
+def self_tuned(slices: Slices, options: Options, details: bool) -> Fit:
+    tuning = options.log_delta, options.outliers, options.center
+    if options.noise != NO_NOISE:
+        fit = slices.fit(["center", "knee"], *tuning)
+        root_moment = tuned_root_moment(fit["knee"], options.log_delta, slices.count())
+        return _with_root_moment(slices, options, fit["center"], root_moment)
+    if not details:
+        return Fit(slices.fit(["value"], *tuning)["value"], slices)
+    fit = slices.fit(["value", "center", "knee"], *tuning)
+    return Fit(fit["value"], slices, fit["center"], fit["knee"] / KNEE)
+
+
+def self_tuned_split(slices: Slices, options: Options, details: bool) -> Fit:
+    head, tail = slices.split(_scales.first_part(options.split, slices.count()))
+    pilot = self_tuned(head, options, False).value
+    return self_tuned(tail, options._replace(center=pilot), details)
+
+
+def known_split(slices: Slices, options: Options, details: bool) -> Fit:
+    m = _scales.first_part(options.split, slices.count())
+    head, tail = slices.split(m)
+    pilot = known_moment(head, options, False).value
+    return _with_root_moment(tail, options, pilot, _scales.root_moment_about_pilot(options, m))
+
+
+def known_variance(slices: Slices, options: Options, details: bool) -> Fit:
+    scale = _scales.catoni_scale(options.log_delta, slices.count(), _scales.root(options.variance))
+    scale = np.broadcast_to(scale, slices.size)
+    start = slices.fit(["value"], options.log_delta, 0)["value"]
+    value = find_root(lambda theta: slices.tally(theta, scale), start, scale)
+    if np.any(too_few := np.isinf(scale)):
+        # With L = 0 nothing is trimmed, and the center is the sample mean.
+        value = np.where(too_few, slices.fit(["center"], 0.0, 0)["center"], value)
+    return Fit(value, slices, value, scale)
+
+
+_ESTIMATORS: dict[Method, Callable[[Slices, Options, bool], Fit]] = {
+    Method.SELF_TUNED: self_tuned,
+    Method.SELF_TUNED_SPLIT: self_tuned_split,
+    Method.KNOWN_MOMENT: known_moment,
+    Method.KNOWN_SPLIT: known_split,
+    Method.KNOWN_VARIANCE: known_variance,
+}
+
+
+def _fit(slices: Slices, options: Options, details: bool) -> Fit:
+    if options.splits and 0 < slices.longest() * options.split < 1 and slices.is_uniform:
+        raise ValueError(
+            f'center="split" with split={options.split} needs at least {1 / options.split:g} '
+            f"values, got {slices.longest():.0f}"
+        )
+    return _ESTIMATORS[options.method](slices, options, details)
+
+
+@np.errstate(all="ignore")
+def values(slices: Slices, options: Options) -> dict[str, Any]:
+    return {"value": _fit(slices, options, False).value}
+
+
+@np.errstate(all="ignore")
+def details(slices: Slices, options: Options) -> dict[str, Any]:
+    """The value with its bound, n, n_clipped, center and scale."""
+    if options.closes_from_summary:
+        fit = slices.fit(SUMMARY_DETAILS, options.log_delta, options.outliers, options.center)
+        return details_from_summary(fit, options.delta)
+    value, used, center, scale = _fit(slices, options, True)
+    n = slices.count()
+    if options.guaranteed:
+        bound = _scales.guaranteed_bound(options, n)
+    else:
+        deviation = slices.fit(["deviation"], options.log_delta, 0)["deviation"]
+        bound = _scales.variance_bound(options.delta, n, deviation)
+    tally = used.tally(center, scale)
+    return _details(value, bound, n, tally.below + tally.above, center, scale)
+
+
+SUMMARY_DETAILS = ("value", "center", "knee", "count", "clipped", "deviation")
+
+
+@np.errstate(all="ignore")
+def details_from_summary(fit: dict[str, Floats], delta: float) -> dict[str, Any]:
+    bound = _scales.variance_bound(delta, fit["count"], fit["deviation"])
+    scale = fit["knee"] / KNEE
+    return _details(fit["value"], bound, fit["count"], fit["clipped"], fit["center"], scale)
+
+
+def _details(
+    value: Floats, bound: Any, n: PerSlice, clipped: Floats, center: PerSlice, scale: PerSlice
+) -> dict[str, Any]:
+    exists = np.isfinite(value)
+    bound = np.where(exists, bound, np.nan)
+    return {
+        "value": value,
+        "bound": bound,
+        "low": value - bound,
+        "high": value + bound,
+        "n": n,
+        "n_clipped": np.where(exists, clipped, 0),
+        "center": center,
+        "scale": scale,
+    }

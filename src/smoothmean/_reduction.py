@@ -1,0 +1,147 @@
+"""Runs an estimator along axes: arranges the data as slices, and walks them in blocks, so that
+intermediate results take bounded memory."""
+
+import math
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from operator import itemgetter
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.lib.array_utils import normalize_axis_tuple
+from numpy.typing import NDArray
+
+from smoothmean import _checks, _scales
+from smoothmean._options import Method, Options
+from smoothmean._results import cast_into
+from smoothmean._slices import Operands, Slices
+from smoothmean._types import Axis, Floats
+
+Estimator = Callable[[Slices, Options], dict[str, Any]]
+
+# Slices at a time, for estimators with one or two intermediate arrays, and with dozens.
+WIDE_BLOCK, NARROW_BLOCK = 1 << 17, 1 << 14
+
+
+class Axes(NamedTuple):
+    kept: tuple[int, ...]
+    reduced: tuple[int, ...]
+    shape: tuple[int, ...]  # of the result
+    keepdims_shape: tuple[int, ...]
+
+
+def parse_axes(axis: Axis, shape: tuple[int, ...]) -> Axes:
+    ndim = len(shape)
+    if axis is None:
+        return Axes((), tuple(range(ndim)), (), (1,) * ndim)
+    try:
+        if isinstance(axis, bool):
+            raise TypeError
+        reduced = tuple(sorted(normalize_axis_tuple(axis, ndim, "axis")))
+    except TypeError:
+        raise TypeError(
+            _checks.complaint("axis", "None, an int or a tuple of ints", axis)
+        ) from None
+    kept = tuple(i for i in range(ndim) if i not in reduced)
+    keepdims_shape = tuple(1 if i in reduced else shape[i] for i in range(ndim))
+    return Axes(kept, reduced, tuple(shape[i] for i in kept), keepdims_shape)
+
+
+def fit_options(options: Options, axes: Axes, keepdims: bool) -> Options:
+    """Gives per-slice options the result's shape. With `keepdims` they may have those axes too."""
+
+    def squeezed(name: str, array: Floats) -> Floats:
+        has_axes = keepdims and array.ndim == len(axes.keepdims_shape)
+        if has_axes and all(array.shape[i] == 1 for i in axes.reduced):
+            return array.squeeze(axes.reduced)
+        return array
+
+    return options.map_arrays(squeezed).broadcast_to(axes.shape)
+
+
+def warn_caller(message: str) -> None:
+    """A RuntimeWarning, attributed to the first caller outside this package."""
+    package, frame, level = str(Path(__file__).parent), sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RuntimeWarning, stacklevel=level)
+
+
+def nan_error() -> ValueError:
+    return ValueError('the data contains NaN, and nan_policy is "raise"')
+
+
+def warn_of_short_slices(count: Any, options: Options, empty_is_masked: bool = False) -> None:
+    if not empty_is_masked and np.any(count == 0):
+        warn_caller("Mean of empty slice")
+    if options.splits and np.any((count > 0) & (_scales.first_part(options.split, count) < 1)):
+        warn_caller('Mean of a slice with too few values for center="split"')
+
+
+def explain_nan(value: Floats, slices: Slices, options: Options, masked: bool = False) -> Any:
+    """Raises or warns as the cause of NaN in `value` demands. Returns where slices are empty."""
+    # NaN in the data always reaches the value, so a clean result needs no further pass.
+    if not math.isnan(value[0] if len(value) == 1 else value.min(initial=0)):
+        return False
+    if options.nan_policy == "raise" and slices.has_nan():
+        raise nan_error()
+    warn_of_short_slices(slices.count(), options, masked)
+    return slices.count() == 0
+
+
+def _blocks(shape: tuple[int, ...], limit: int) -> Iterator[tuple[Any, ...]]:
+    """Indices that cut the leading axes of an array into blocks of at most `limit` entries."""
+    inner = math.prod(shape[1:])
+    if math.prod(shape) <= limit:
+        yield (...,)
+    elif inner <= limit:
+        for start in range(0, shape[0], limit // inner):
+            yield (slice(start, start + limit // inner),)
+    else:
+        for start in range(shape[0]):
+            for rest in _blocks(shape[1:], limit):
+                yield (slice(start, start + 1), *rest)
+
+
+def _block_of(options: Options, order: list[int], block: tuple[Any, ...]) -> Options:
+    return options.map_arrays(lambda _, array: array.transpose(order)[block].reshape(-1))
+
+
+def reduce(
+    operands: Operands,
+    axes: Axes,
+    options: Options,
+    estimator: Estimator,
+    dtypes: Mapping[str, np.dtype[Any]],
+    masked: bool = False,
+) -> dict[str, NDArray[Any]]:
+    """The estimator's fields that `dtypes` names. If `masked`, also "empty", with no warning.
+
+    Per-slice options must have the result's shape.
+    """
+    # Slices that are neighbours in memory become neighbours in the walk.
+    strides = operands.values.strides
+    order = sorted(range(len(axes.kept)), key=lambda i: -abs(strides[axes.kept[i]]))
+    arrangement = (*(axes.kept[i] for i in order), *axes.reduced)
+    if arrangement != tuple(range(len(strides))):
+        operands = operands.map(lambda array: array.transpose(arrangement))
+    shape = operands.values.shape[: len(order)]
+    results = {field: np.empty(shape, dtype) for field, dtype in dtypes.items()}
+    if masked:
+        results["empty"] = np.empty(shape, bool)
+
+    light = len(dtypes) == 1 and not options.splits and options.method != Method.KNOWN_VARIANCE
+    for block in _blocks(shape, WIDE_BLOCK if light else NARROW_BLOCK):
+        part = operands if block == (...,) else operands.map(itemgetter(block))
+        settings = _block_of(options, order, block)
+        slices = Slices(part, len(order), settings)
+        fields = estimator(slices, settings)
+        fields["empty"] = explain_nan(fields["value"], slices, settings, masked)
+        for field, result in results.items():
+            cast_into(result[block].reshape(-1), fields[field])
+
+    if order == sorted(order):
+        return results
+    return {field: result.transpose(np.argsort(order)) for field, result in results.items()}

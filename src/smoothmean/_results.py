@@ -1,0 +1,67 @@
+"""Gives results the type and the container that np.mean would."""
+
+import sys
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from smoothmean import _checks
+from smoothmean._inputs import is_instance
+
+
+def choose_dtype(natural: np.dtype[Any], dtype: DTypeLike | None, out: Any) -> np.dtype[Any]:
+    """The result's type, from the data's `natural` one and the arguments `dtype` and `out`."""
+    if dtype is None and out is None:
+        return natural
+    kinds, accepted = ("m", "timedelta64") if natural.kind == "m" else ("biufcO", "numeric")
+    try:
+        asked = None if dtype is None else np.dtype(dtype)
+    except TypeError:
+        raise TypeError(_checks.complaint("dtype", accepted, dtype)) from None
+    if asked is not None and asked.kind not in kinds:
+        raise TypeError(_checks.complaint("dtype", f"{accepted} for this data", dtype))
+    if out is not None and out.dtype.kind not in kinds:
+        raise TypeError(f"out must be {accepted} for this data, got dtype {out.dtype}")
+    if natural.kind == "m":
+        return natural  # the data's unit; copying to `out` converts it
+    chosen: np.dtype[Any] = out.dtype if out is not None else asked
+    return chosen
+
+
+def check_out(out: Any, shape: tuple[int, ...]) -> None:
+    if not isinstance(out, np.ndarray):
+        raise TypeError(_checks.complaint("out", "None or a NumPy array", out))
+    if out.shape != shape:
+        raise ValueError(f"out must have the result's shape {shape}, got shape {out.shape}")
+    if not out.flags.writeable:
+        raise ValueError("out must be writeable, got a read-only array")
+
+
+def cast_into(target: NDArray[Any], values: Any) -> None:
+    kind = target.dtype.kind
+    if kind == "m":
+        # Rounding to float64 can carry the longest timedeltas past the end of int64.
+        longest = np.nextafter(2.0**63, 0)
+        ticks = np.clip(np.rint(values), -longest, longest)
+        target[...] = np.where(np.isfinite(values), ticks, np.iinfo(np.int64).min).astype(np.int64)
+        return
+    if kind in "iu":
+        limits = np.iinfo(target.dtype)
+        whole = np.trunc(values)
+        if not np.all((whole >= float(limits.min)) & (whole < float(limits.max + 1))):
+            raise ValueError(f"dtype {target.dtype} cannot hold the result; use a floating type")
+    target[...] = values
+
+
+def wrap(result: NDArray[Any], a: Any, kept: tuple[int, ...], empty: NDArray[Any] | None) -> Any:
+    """`result` in the kind of container that `a` is. `empty` is given if that is masked."""
+    if empty is not None:
+        result = np.ma.MaskedArray(result, empty)
+    if type(a) is not np.ndarray:
+        if result.ndim == 1 and is_instance(a, "pandas", "DataFrame"):
+            return sys.modules["pandas"].Series(result, index=a.axes[kept[0]])
+        if isinstance(a, np.matrix) and kept:
+            shape = [extent if axis in kept else 1 for axis, extent in enumerate(a.shape)]
+            return result.reshape(shape).view(np.matrix)
+    return result[()] if result.ndim == 0 else result

@@ -1,0 +1,66 @@
+"""The paper's formula, value = c + s·Σ F_W / (n·G), once the center and the scale are chosen."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from smoothmean._core.passes import Curve
+from smoothmean._noise import Bernoulli, Noise, Normal, StudentT, Weibull
+from smoothmean._slices import Slices
+from smoothmean._types import Floats, PerSlice
+
+# A table costs a few thousand exact evaluations. Whether one is used depends on the input alone,
+# never on what is cached, so that equal calls give equal bits.
+VALUES_WORTH_A_TABLE = 2048
+# An additive table suits one scale only, so it is less likely to be used again.
+VALUES_WORTH_AN_ADDITIVE_TABLE = 16384
+
+_PSI = Curve()
+
+
+@lru_cache(maxsize=64)
+def _curve(noise: Normal | Weibull | StudentT, shift: float, spread: float, table: bool) -> Curve:
+    return Curve(noise._law(unit_scale=True), noise.additive, shift, spread, table)
+
+
+def smooth(
+    slices: Slices,
+    noise: Noise,
+    log_delta: float,
+    center: PerSlice,
+    root_moment: PerSlice,
+    scale: PerSlice,
+) -> Floats:
+    """`root_moment` is the √m₂ from which `scale` came; additive Normal noise depends on it."""
+    if isinstance(noise, Bernoulli) or not noise.additive:
+        return smooth_multiplicative(slices, noise, log_delta, center, scale)
+    terms = noise._perturbation(log_delta, root_moment)
+    size: Any = np.divide(terms.spread, scale)
+    shared = size.ndim == 0 and 0 < size < np.inf and slices.size > 1
+    if shared and slices.total >= VALUES_WORTH_AN_ADDITIVE_TABLE:
+        return slices.native.smooth(_curve(noise, terms.drift * size, size, True), center, scale)
+    curve = _curve(noise, terms.drift, 1.0, False)
+    return slices.native.smooth(curve, center, scale, noise_size=size)
+
+
+def smooth_multiplicative(
+    slices: Slices,
+    noise: Noise,
+    log_delta: float,
+    center: PerSlice,
+    width: PerSlice,
+    factor: float = 1.0,
+    squared: bool = False,
+) -> Floats:
+    """The scale is factor·width, or factor·√width if `squared`."""
+    if isinstance(noise, Bernoulli):
+        # F_W = θ·ψ, and the gain θ cancels.
+        return slices.native.smooth(_PSI, center, width, factor=factor, squared=squared)
+    # Dividing both the noise and the scale by √(E ε²) changes nothing, and puts every curve's
+    # bend near u = 1, where the tables are.
+    drift, spread, gain, rms, _ = map(float, noise._perturbation(log_delta, 1.0))
+    curve = _curve(noise, drift * spread / rms, spread / rms, slices.total >= VALUES_WORTH_A_TABLE)
+    return slices.native.smooth(
+        curve, center, width, factor=factor / rms, squared=squared, gain=gain / rms
+    )
