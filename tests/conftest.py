@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+from smoothmean._core import passes
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=passes.instruction_sets())
+def instruction_set(request):
+    """Runs a test once on each set of kernels that this machine has."""
+    before = passes.instruction_set()
+    passes.use_instruction_set(request.param)
+    yield request.param
+    passes.use_instruction_set(before)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(2019)
+
+
+def pytest_report_header():
+    return f"instruction sets: {', '.join(passes.instruction_sets())}"

@@ -1,0 +1,175 @@
+"""Every fast path, on every instruction set, against the plain statement and the exact loop."""
+
+import numpy as np
+import plain
+import pytest
+
+import smoothmean as sm
+from smoothmean._core import passes
+
+pytestmark = pytest.mark.usefixtures("instruction_set")
+
+every_estimator = pytest.mark.parametrize(
+    "options", plain.ESTIMATORS.values(), ids=plain.ESTIMATORS
+)
+both_floats = pytest.mark.parametrize("dtype", [np.float32, np.float64])
+
+SHAPES = {
+    "heavy": lambda rng, n: rng.standard_t(1.5, n),
+    "skewed": lambda rng, n: rng.lognormal(0, 2, n),
+    "ascending": lambda rng, n: np.sort(rng.standard_t(2, n)),
+    "descending": lambda rng, n: -np.sort(rng.lognormal(0, 1, n)),
+    "widening": lambda rng, n: np.arange(n) * (-1.0) ** np.arange(n),
+    "peak": lambda rng, n: -np.abs(np.arange(n) - n / 2),
+    "ties": lambda rng, n: rng.integers(0, 3, n).astype(float),
+    "sparse": lambda rng, n: rng.normal(size=n) * (rng.random(n) < 3 / n),
+    "far_start": lambda rng, n: rng.normal(size=n) + 1e6 * (np.arange(n) < 5),
+    "step": lambda rng, n: rng.normal(size=n) + 1e7 * (np.arange(n) > n // 3),
+    "geometric": lambda rng, n: 1.5 ** -(np.arange(n) % 150.0),
+}
+
+
+def assert_default_is_sharp(got, x, **options):
+    """A hundred times tighter than promised: these paths have no approximation in them."""
+    plain.assert_matches(got, x, 1e-13 if got.dtype == np.float64 else 1e-7, **options)
+
+
+@both_floats
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("outliers", [0, 14, 15, 700])
+def test_default_along_a_row(rng, shape, dtype, outliers):
+    for n in [*range(1, 12), 31, 33, 255, 256, 257, 513, 1500, 8192 + 300, 70_001]:
+        x = SHAPES[shape](rng, n).astype(dtype)
+        assert_default_is_sharp(sm.mean(x, dtype=float, outliers=outliers), x, outliers=outliers)
+        assert_default_is_sharp(sm.mean(x, outliers=outliers), x, outliers=outliers)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_default_over_several_chunks(rng, shape):
+    x = SHAPES[shape](rng, 600_011)
+    for outliers in (0, 100):
+        assert_default_is_sharp(sm.mean(x, outliers=outliers), x, outliers=outliers)
+
+
+def test_an_extreme_is_found_at_every_place_in_a_block(rng):
+    x = rng.normal(size=1100).astype(np.float32)
+    for place in range(512, 512 + 256):
+        spoiled = x.copy()
+        spoiled[place] = (-1) ** place * 1e12
+        assert_default_is_sharp(sm.mean(spoiled, dtype=float), spoiled)
+        spoiled[place] = np.nan
+        assert np.isnan(sm.mean(spoiled))
+
+
+@both_floats
+@pytest.mark.parametrize(
+    "options",
+    [{"delta": d} for d in (0.3, 0.05, 0.01, 1e-3, 1e-9)]
+    + [{"outliers": 14}, {"outliers": 15}, {"center": 0.5}, {"center": 1e-300}, {"center": -1e9}],
+    ids=str,
+)
+def test_default_across_columns(rng, dtype, options):
+    for n in (1, 2, 4, 5, 8, 9, 20, 64, 300, 4097 + 8):
+        columns = [SHAPES[name](rng, n) for name in list(SHAPES) * 4]
+        x = np.stack(columns, axis=1).astype(dtype)
+        down = sm.mean(x, 0, float, **options)
+        along = sm.mean(x.T.copy(), 1, float, **options)
+        for j in range(0, x.shape[1], 1 if n < 1000 else 3):
+            if options.get("center") != 1e-300 or np.count_nonzero(x[:, j]) > 2:
+                assert_default_is_sharp(down[j], x[:, j], **options)
+                assert_default_is_sharp(along[j], x[:, j], **options)
+
+
+@every_estimator
+@both_floats
+def test_every_estimator_along_a_row(rng, options, dtype):
+    for n in (2, 17, 100, 2500, 20_003):
+        x = rng.standard_t(2, n).astype(dtype)
+        x[::1000] *= 1e5
+        plain.assert_matches(sm.mean(x, dtype=float, **options), x, 1e-12, **options)
+
+
+@every_estimator
+@both_floats
+@pytest.mark.parametrize("shape", [(20, 1061), (4200, 37), (9000, 3)], ids=str)
+def test_every_estimator_across_columns(rng, options, dtype, shape):
+    x = rng.standard_t(1.5, shape).astype(dtype)
+    got = sm.mean(x, 0, float, **options)
+    for j in {0, 511 % shape[1], 512 % shape[1], shape[1] - 1, *rng.choice(shape[1], 2)}:
+        plain.assert_matches(got[j], x[:, j], 1e-12, **options)
+
+
+def test_tall_columns_over_several_chunks(rng):
+    x = rng.standard_t(2, (50_000, 40))
+    x[:, 3], x[:, 4], x[7, 5] = 7.0, x[:, 4] * 1e-200, np.nan
+    for options in ({}, {"second_moment": 4.0}, {"variance": 3.0}, {"noise": "mult_g"}):
+        got = sm.mean(x, 0, **options)
+        assert np.flatnonzero(np.isnan(got)).tolist() == [5]
+        for j in (0, 3, 39):
+            plain.assert_matches(got[j], x[:, j], 1e-12, **options)
+    assert_default_is_sharp(sm.mean(x, 0)[4] * 1e200, x[:, 4] * 1e200)
+
+
+@every_estimator
+@pytest.mark.parametrize("row", [0, 1, 2, 3, 4, 5, 8, 19])
+def test_nan_spoils_its_own_column_only(rng, options, row):
+    x = rng.standard_t(1, (20, 128)).astype(np.float32 if row % 2 else np.float64)
+    clean = sm.mean(x, 0, float, **options)
+    spoiled = np.arange(128) % 9 == row % 9
+    x[row, spoiled] = np.nan
+    got = sm.mean(x, 0, float, **options)
+    assert np.isnan(got[spoiled]).all()
+    np.testing.assert_allclose(got[~spoiled], clean[~spoiled], rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("noise", plain.NAMED)
+@both_floats
+def test_one_center_and_moment_for_each_column(rng, noise, dtype):
+    x = rng.standard_t(2, (32, 600)).astype(dtype)
+    center, moment = rng.normal(size=600).astype(dtype), rng.exponential(size=600).astype(dtype)
+    moment[::50] = 0
+    known = sm.mean(x, 0, float, noise=noise, center=center, second_moment=moment)
+    tuned = sm.mean(x, 0, float, noise=noise, center=center)
+    np.testing.assert_array_equal(known[::50], center[::50])
+    for j in range(0, 600, 37):
+        given = {"noise": noise, "center": float(center[j])}
+        plain.assert_matches(known[j], x[:, j], 1e-12, second_moment=float(moment[j]), **given)
+        plain.assert_matches(tuned[j], x[:, j], 1e-12, **given)
+
+
+CURVES = [
+    (sm.Normal(), False, 0.87, 0.5),
+    (sm.Normal(), False, 0.99, 0.16),
+    *[(sm.Weibull(k, 1.0), False, 0.0, s) for k, s in [(0.5, 0.2), (2, 1.0), (20, 1.02)]],
+    *[(sm.StudentT(df), False, 0.6, 0.6) for df in (5.001, 5.1, 1000)],
+    (sm.StudentT(), False, -1.0, 1e-3),
+    *[
+        (noise, True, 0.0, b)
+        for noise in (sm.Normal(), sm.StudentT())
+        for b in (1e-6, 0.02, 0.5, 300)
+    ],
+    *[(sm.Weibull(k, 1.0), True, -b, b) for k in (0.5, 1.3, 20) for b in (1e-4, 0.3, 40)],
+]
+
+
+@pytest.mark.parametrize(("noise", "additive", "shift", "spread"), CURVES, ids=str)
+def test_polynomials_keep_the_exact_loops_promise_for_each_sample(
+    rng, noise, additive, shift, spread
+):
+    sizes = np.concatenate([2.0 ** rng.uniform(-14, 8, 6000), 2.0 ** np.arange(-60, 60, 0.25)])
+    sizes = np.sort([*sizes, *np.nextafter(2.0 ** np.arange(-13, 8), 0), 0, 1e-300, 1e300])
+    u = np.concatenate([sizes, -sizes])
+    a, b = (u + shift, spread) if additive else (u * shift, u * spread)
+    curve = passes.Curve(noise._law(unit_scale=True), additive, shift, spread, tabulated=True)
+    # A slice of one value, with center 0 and scale 1, gives the curve itself.
+    got = passes.Slices(u[:, None], 1).smooth(curve, 0.0, 1.0)
+    error = np.abs(got - sm.expected_psi(a, b, noise))
+    assert np.all(error <= 5e-13 * np.minimum(1, np.abs(a) + np.abs(b)))
+
+
+@pytest.mark.parametrize("noise", plain.NAMED)
+def test_long_rows_where_nearly_every_sample_is_in_the_cubic_core(rng, noise):
+    x = rng.standard_t(2.5, 300_000)
+    x[12345] = 1e8
+    for options in ({}, {"second_moment": 5.0}):
+        plain.assert_matches(sm.mean(x, noise=noise, **options), x, 1e-14, noise=noise, **options)
