@@ -1,0 +1,119 @@
+"""The `race` fixture, and the table of ratios that is printed at the end."""
+
+import statistics
+import time
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+import smoothmean as sm
+
+# A timed stretch lasts at least this long, and a race about this long.
+SECONDS_PER_ROUND = 0.004
+SECONDS_PER_RACE = 0.6
+
+
+class Result(NamedTuple):
+    label: str
+    seconds: float
+    baseline: str
+    ratio: float
+    limit: float | None
+    aim: float | None
+    others: dict[str, float]
+
+
+RESULTS = pytest.StashKey[list[Result]]()
+NOTES = pytest.StashKey[list[str]]()
+
+
+def pytest_configure(config):
+    config.stash[RESULTS], config.stash[NOTES] = [], []
+
+
+def seconds_per_call(function, calls=1):
+    start = time.perf_counter()
+    for _ in range(calls):
+        function()
+    return (time.perf_counter() - start) / calls
+
+
+def calls_per_round(function):
+    function()
+    return max(1, int(SECONDS_PER_ROUND / seconds_per_call(function)))
+
+
+def ratio_to(baseline, function):
+    """For the other columns: the median of three paired rounds, or one if that is slow."""
+    calls, ratios = calls_per_round(baseline), []
+    while len(ratios) < 3:
+        seconds = seconds_per_call(function, calls_per_round(function) if ratios else 1)
+        baseline()
+        ratios.append(seconds / seconds_per_call(baseline, calls))
+        if seconds > 0.25:
+            break
+    return statistics.median(ratios)
+
+
+@pytest.fixture
+def race(benchmark, pytestconfig):
+    """Times `ours` and `baseline` in alternating rounds, so that both meet the same machine.
+
+    The ratio is the median over the pairs of rounds. `others` are also timed over the baseline.
+    """
+
+    def run(label, ours, baseline, *, name="np.mean", limit=None, aim=None, others=None):
+        our_calls, their_calls = calls_per_round(ours), calls_per_round(baseline)
+        pair = seconds_per_call(ours) * our_calls + seconds_per_call(baseline) * their_calls
+        theirs = []
+        benchmark.pedantic(
+            lambda: seconds_per_call(ours, our_calls),
+            setup=lambda: theirs.append(seconds_per_call(baseline, their_calls)),
+            rounds=max(7, int(SECONDS_PER_RACE / pair)),
+        )
+        if benchmark.disabled:
+            return
+        mine = np.array(benchmark.stats.stats.data) / our_calls
+        ratio = float(np.median(mine / theirs))
+        ratios = {key: ratio_to(baseline, other) for key, other in (others or {}).items()}
+        benchmark.extra_info.update(ratio=ratio, baseline=name, calls_per_round=our_calls, **ratios)
+        result = Result(label, float(np.median(mine)), name, ratio, limit, aim, ratios)
+        pytestconfig.stash[RESULTS].append(result)
+
+    return run
+
+
+@pytest.fixture
+def note(pytestconfig):
+    """Adds a line under the table, for figures that are not a ratio of two times."""
+    return pytestconfig.stash[NOTES].append
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(2019)
+
+
+def verdict(result):
+    if result.limit is None:
+        return ""
+    if result.ratio > result.limit:
+        return "OVER THE LIMIT"
+    return "within aim" if result.aim and result.ratio <= result.aim else "within limit"
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    write = terminalreporter.write_line
+    terminalreporter.section("time over the baseline's, on one thread unless stated")
+    sm.show_config()
+    write(f"{'case':<50}{'time':>11}  {'baseline':<20}{'ratio':>6}{'limit':>6}{'aim':>5}")
+    for result in config.stash[RESULTS]:
+        others = ", ".join(f"{name} {ratio:.3g}" for name, ratio in result.others.items())
+        write(
+            f"{result.label:<50}{result.seconds * 1e3:>8.4g} ms  {result.baseline:<20}"
+            f"{result.ratio:>6.2f}{result.limit or '':>6}{result.aim or '':>5}"
+            f"  {verdict(result):<15}{others}".rstrip()
+        )
+    for line in config.stash[NOTES]:
+        write(line)
