@@ -31,6 +31,8 @@ double sm_curve_rise(const sm_curve *curve, double u) { return exact(curve, u) -
 sm_curve sm_curve_new(const sm_law *law, bool additive, double shift, double spread) {
     sm_curve curve = {.law = law, .additive = additive, .shift = shift, .spread = spread};
     curve.cubic.radius = curve.core.radius = -1;
+    if (!law)
+        curve.cubic = (sm_core){SM_KNEE, {1, 0, -1.0 / 6}};
     curve.at_zero = additive ? exact(&curve, 0) : 0;
     return curve;
 }
@@ -80,9 +82,10 @@ static bool fit(const sm_curve *curve, span where, int count, double *terms) {
     return true;
 }
 
-static void fit_core(const sm_curve *curve, int count, double greatest, sm_core *core) {
+static void fit_core(const sm_curve *curve, int count, bool two_sided, double greatest,
+                     sm_core *core) {
     for (core->radius = greatest; core->radius >= LEAST_RADIUS; core->radius /= 2) {
-        span where = {1, 0, curve->additive ? -core->radius : 0, core->radius};
+        span where = {1, 0, two_sided ? -core->radius : 0, core->radius};
         if (fit(curve, where, count, core->terms))
             return;
     }
@@ -92,8 +95,8 @@ static void fit_core(const sm_curve *curve, int count, double greatest, sm_core 
 void sm_curve_fit_cores(sm_curve *curve) {
     if (!curve->law)
         return;
-    fit_core(curve, SM_TERMS, GREATEST_RADIUS, &curve->core);
-    fit_core(curve, SM_CUBIC_TERMS, curve->core.radius, &curve->cubic);
+    fit_core(curve, SM_TERMS, curve->additive, GREATEST_RADIUS, &curve->core);
+    fit_core(curve, SM_CUBIC_TERMS, true, curve->core.radius, &curve->cubic);
 }
 
 static void mark_failed(double *terms) {
@@ -103,18 +106,16 @@ static void mark_failed(double *terms) {
 
 /* Fills the pieces for one sign of u. Gives up at the first failure, unless told to go on. */
 static bool fit_side(const sm_curve *curve, double sign, int bits, bool go_on, double *terms) {
-    double octave = curve->pieces.bottom;
-    span where = {sign, 0, 0, octave};
-    for (; where.origin < TABLE_TOP; terms += SM_TERMS) {
-        if (!fit(curve, where, SM_TERMS, terms)) {
+    const double bias = curve->pieces.bias;
+    for (double octave = bias; octave < TABLE_TOP; octave *= 2) {
+        double width = ldexp(octave, -bits);
+        for (double left = octave; left < 2 * octave; left += width, terms += SM_TERMS) {
+            if (fit(curve, (span){sign, left - bias, 0, width}, SM_TERMS, terms))
+                continue;
             if (!go_on)
                 return false;
             mark_failed(terms);
         }
-        where.origin += where.last;
-        if (where.origin >= 2 * octave)
-            octave *= 2;
-        where.last = ldexp(octave, -bits);
     }
     mark_failed(terms);
     return true;
@@ -122,11 +123,11 @@ static bool fit_side(const sm_curve *curve, double sign, int bits, bool go_on, d
 
 bool sm_curve_fit_pieces(sm_curve *curve) {
     sm_pieces *pieces = &curve->pieces;
-    pieces->bottom = fmax(curve->core.radius, LEAST_RADIUS);
+    pieces->bias = fmax(curve->core.radius, LEAST_RADIUS);
     pieces->top = TABLE_TOP;
-    size_t octaves = ilogb(pieces->top / pieces->bottom);
+    size_t octaves = ilogb(pieces->top / pieces->bias);
     for (int bits = COARSEST_BITS;; bits++) {
-        size_t side = ((octaves << bits) + 2) * SM_TERMS;
+        size_t side = ((octaves << bits) + 1) * SM_TERMS;
         /* With multiplicative noise f is odd, and one side serves both signs. */
         pieces->negative_side = curve->additive ? side : 0;
         pieces->dropped_bits = MANTISSA_BITS - bits;

@@ -12,19 +12,19 @@
 
 enum { SM_CUBIC_TERMS = 3, SM_TERMS = 8 };
 
-/* P for |u| <= radius, in u for additive noise and in |u| for multiplicative noise. */
+/* P for |u| <= radius. */
 typedef struct {
     double radius; /* negative if there is no such polynomial */
     double terms[SM_TERMS];
 } sm_core;
 
-/* Pieces that divide each octave of |u| evenly, so that the leading bits of u select one.
- * The first piece covers [0, bottom). The last, from `top` on, is NaN, as are any that failed. */
+/* Pieces that divide each octave of v = |u| + bias evenly, so that the leading bits of v select
+ * one. The last piece, from v = top on, is NaN, as are any that failed their check. */
 typedef struct {
-    double *terms; /* SM_TERMS a piece, in |u| minus the piece's left end; NULL without a table */
-    double bottom, top;
+    double *terms; /* SM_TERMS a piece, in v minus the piece's left end; NULL without a table */
+    double bias, top;
     int dropped_bits;
-    int64_t negative_side; /* where the terms for u < 0 start */
+    int64_t negative_side; /* where the terms for u < 0 start; 0 if f is odd */
 } sm_pieces;
 
 typedef struct {
@@ -33,7 +33,8 @@ typedef struct {
     bool additive;
     double shift, spread;
     double at_zero;
-    sm_core cubic, core;
+    sm_core cubic; /* in u, so that power sums of the data give its total */
+    sm_core core;  /* in u for additive noise, and in |u| for multiplicative noise */
     sm_pieces pieces;
 } sm_curve;
 

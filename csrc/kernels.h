@@ -60,6 +60,21 @@ typedef struct {
     double low, high;
 } sm_range;
 
+/* Any plan gives right results; a good one gives them sooner. A pivot of 0 saves a subtraction.
+ * A side that is watched costs a comparison for each value. One that is not is judged from the
+ * sums of squares, which works if that end of the range is many deviations away. */
+typedef struct {
+    sm_range range;
+    double pivot;
+    bool watch_low, watch_high;
+} sm_scan_plan;
+
+typedef struct {
+    size_t count;
+    sm_power_sums sums;
+    double spread; /* about the largest distance; it can underflow unless both sides are watched */
+} sm_scan_result;
+
 /* The padding keeps one column's entries out of each other's cache sets. */
 typedef double sm_tile_row[SM_TILE + 8];
 
@@ -132,8 +147,11 @@ typedef struct {
 
     /* `spread` is the largest distance from the pivot. */
     sm_power_sums (*power_sums)(const double *values, size_t count, double pivot, double *spread);
-    /* The same, over the leading whole blocks that lie in the range. Returns their length. */
-    size_t (*scan)(sm_run run, sm_range range, double pivot, sm_power_sums *sums, double *spread);
+    /* The least and greatest value, NaN aside. A few values at the end may be overlooked, unless
+     * the run is a whole block. */
+    sm_range (*extent)(sm_run run);
+    /* Sums the leading whole blocks that lie in the range. */
+    sm_scan_result (*scan)(sm_run run, sm_scan_plan plan);
     /* Parts values by the range, NaN being outside. Returns how many are outside. */
     size_t (*sieve)(sm_run run, sm_range range, double *inside, double *outside);
 

@@ -4,6 +4,8 @@
 
 /* Shorter lists are not worth a vector kernel's setup. */
 enum { FEW_VALUES = 16 };
+/* Longer lists are summed in parts, which bounds the growth of rounding error. */
+enum { LONGEST_SUM = 2048 };
 
 sm_moments sm_moments_from_sums(double count, double pivot, double unit, sm_power_sums sums) {
     double shift = sums.s1 / count;
@@ -65,13 +67,8 @@ static sm_power_sums sums_about(const double *values, size_t count, double pivot
         return sm_kernels_in_use->power_sums(values, count, pivot, spread);
     sm_power_sums sums = {0, 0, 0};
     *spread = 0;
-    for (size_t i = 0; i < count; i++) {
-        double d = sm_distance(values[i], pivot, unit);
-        sums.s1 += d;
-        sums.s2 += d * d;
-        sums.s3 += d * d * d;
-        *spread = sm_larger(*spread, fabs(d));
-    }
+    for (size_t i = 0; i < count; i++)
+        sm_add_powers(&sums, sm_distance(values[i], pivot, unit), spread);
     return sums;
 }
 
@@ -90,6 +87,6 @@ static sm_moments moments_of(const double *values, size_t count) {
 }
 
 void sm_moments_add(sm_moments *into, const double *values, size_t count) {
-    for (size_t done = 0; done < count; done += SM_BLOCK)
-        sm_moments_merge(into, moments_of(values + done, sm_least(SM_BLOCK, count - done)));
+    for (size_t done = 0; done < count; done += LONGEST_SUM)
+        sm_moments_merge(into, moments_of(values + done, sm_least(LONGEST_SUM, count - done)));
 }

@@ -47,6 +47,14 @@ static inline double sm_displace(double origin, double distance, double unit) {
 
 static inline double sm_larger(double a, double b) { return a > b ? a : b; }
 
+/* `spread` keeps the largest distance. */
+static inline void sm_add_powers(sm_power_sums *sums, double distance, double *spread) {
+    sums->s1 += distance;
+    sums->s2 += distance * distance;
+    sums->s3 += distance * distance * distance;
+    *spread = sm_larger(*spread, fabs(distance));
+}
+
 /* `sums` are in `unit`, about `pivot`. */
 sm_moments sm_moments_from_sums(double count, double pivot, double unit, sm_power_sums sums);
 

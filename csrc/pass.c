@@ -4,7 +4,7 @@
 
 enum {
     /* Values in a task, at least: each part of a slice has to find its own extremes anew. */
-    LEAST_CHUNK = 1 << 18,
+    LEAST_CHUNK = 1 << 19,
     LEAST_BATCH = 1 << 15,
     /* Slices are cut into chunks only until there are this many tasks. */
     ENOUGH_TASKS = 64,

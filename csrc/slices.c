@@ -48,9 +48,25 @@ static size_t merge_axes(sm_axes *axes) {
     return elements;
 }
 
+/* Axes that run backwards through memory are walked from their other end. */
+static void face_forward(sm_slices *slices) {
+    for (int axis = 0; axis < slices->reduced.count && slices->kind != SM_FOREIGN; axis++) {
+        ptrdiff_t *stride = slices->reduced.stride[axis].of, extent = slices->reduced.extent[axis];
+        if (stride[SM_VALUES] >= 0 || extent == 0)
+            continue;
+        for (int operand = 0; operand < SM_OPERANDS; operand++) {
+            if (slices->base[operand])
+                slices->base[operand] += (extent - 1) * stride[operand];
+            stride[operand] = -stride[operand];
+        }
+    }
+}
+
 void sm_slices_simplify(sm_slices *slices, bool ordered) {
-    if (!ordered)
+    if (!ordered) {
+        face_forward(slices);
         follow_memory(&slices->reduced);
+    }
     slices->count = merge_axes(&slices->kept);
     slices->length = merge_axes(&slices->reduced);
     slices->typical_length = slices->length;

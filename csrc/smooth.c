@@ -60,9 +60,32 @@ static double sum_carefully(sm_run run, placement at, const sm_curve *curve) {
     return sum;
 }
 
+/* In a long slice nearly every block lies where the curve is a cubic, and power sums suffice. */
+static double sum_mostly_cubic(sm_run run, placement at, const sm_curve *curve) {
+    const double *terms = curve->cubic.terms, inverse = 1 / at.scale;
+    const double reach = curve->cubic.radius * at.scale;
+    const sm_scan_plan plan = {{at.center - reach, at.center + reach}, at.center, false, false};
+    double sum = 0;
+    for (size_t done = 0, detour = SM_BLOCK; done < run.count; done += detour) {
+        sm_scan_result scan = sm_kernels_in_use->scan(sm_run_part(run, done, run.count), plan);
+        double higher = terms[1] * scan.sums.s2 + inverse * terms[2] * scan.sums.s3;
+        sum += inverse * (terms[0] * scan.sums.s1 + inverse * higher);
+        done += scan.count;
+        /* Where scans keep failing, try them less often. */
+        detour = scan.count > SM_BLOCK ? SM_BLOCK : 4 * detour;
+        sum +=
+            sm_kernels_in_use->sum_curve(sm_run_part(run, done, detour), at.center, inverse, curve);
+    }
+    return sum;
+}
+
 static double sum_run(sm_run run, placement at, const sm_curve *curve) {
     if (at.gives_center || at.scale < SM_LEAST_PLAIN_SCALE || at.scale > SM_GREATEST_PLAIN_SCALE)
         return sum_carefully(run, at, curve);
+    /* The scan's range must not be lost in the rounding of the center. */
+    if (run.count >= SM_BUFFER && sm_unit_for(at.scale) == 1 &&
+        curve->cubic.radius * at.scale > 1e-9 * fabs(at.center))
+        return sum_mostly_cubic(run, at, curve);
     return sm_kernels_in_use->sum_curve(run, at.center, 1 / at.scale, curve);
 }
 

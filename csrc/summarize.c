@@ -102,6 +102,8 @@ static bool collect(const sm_pass *pass, sm_workspace space, size_t column, doub
     double extremes[2 * SM_FEW_EXTREMES];
     for (size_t i = 0; i < 2 * keep; i++)
         extremes[i] = sm_item((const char *)columns->extremes[i], column, columns->single);
+    if (sm_kernels_in_use->has_nan(extremes, 2 * keep))
+        return false;
     sm_summary_add_part((sm_summary *)state, keep, extremes, 2 * keep,
                         sm_moments_from_sums(count, columns->pivot[column], 1, sums));
     return true;

@@ -2,12 +2,18 @@
 
 #include <string.h>
 
-/* Sums are taken about the bulk's mean and then centered. A run of RUN values that follows
- * TRUSTED_BULK others loses at most RUN / TRUSTED_BULK ulps that way. */
-enum { RUN = 8192, TRUSTED_BULK = 128 };
+enum {
+    /* Sums are taken about a pivot near the bulk's mean, and then centered. A run this many times
+     * as long as the bulk so far loses about as many ulps that way. */
+    RUN_PER_BULK = 64,
+    /* The first values are sieved together, as new extremes are dense among them. */
+    OPENING = 2048,
+    /* Sums of squares tell nothing of an end that is fewer standard deviations away than this. */
+    FAR_DEVIATIONS = 8,
+};
 
 static size_t capacity(size_t keep) {
-    return keep <= SM_FEW_EXTREMES ? 2 * keep : 2 * keep + keep / 2 + SM_BLOCK;
+    return keep <= SM_FEW_EXTREMES ? 2 * keep : 2 * keep + keep / 2 + OPENING;
 }
 
 size_t sm_summary_size(size_t keep) { return SM_SUMMARY_HEADER + capacity(keep); }
@@ -71,44 +77,83 @@ static size_t hold_many(sm_summary *summary, size_t keep, double *candidates, si
     return 0;
 }
 
-/* The path for any block: new extremes, NaN, and magnitudes that need a unit. */
-static void add_block(sm_summary *summary, size_t keep, sm_run block) {
-    double inside[SM_BLOCK], outside[SM_BLOCK];
+/* Before any extremes are known: each of `keep` parts has a value at or beyond both ends of this
+ * range, so what lies strictly inside it is bulk. */
+static sm_range opening_range(sm_run run, size_t keep) {
+    sm_range range = {-DBL_MAX, DBL_MAX};
+    for (size_t part = 0, length = run.count / keep; part < keep; part++) {
+        sm_range extent = sm_kernels_in_use->extent(sm_run_part(run, part * length, length));
+        range.low = extent.low > range.low ? extent.low : range.low;
+        range.high = extent.high < range.high ? extent.high : range.high;
+    }
+    /* Not nextafter: another library may have made denormals compare equal to zero. */
+    return (sm_range){range.low + (fabs(range.low) * DBL_EPSILON + DBL_MIN),
+                      range.high - (fabs(range.high) * DBL_EPSILON + DBL_MIN)};
+}
+
+/* The path for any values: new extremes, NaN, and magnitudes that need a unit. */
+static void add_sieved(sm_summary *summary, size_t keep, sm_run run) {
+    double inside[OPENING], outside[OPENING];
+    bool few = keep <= SM_FEW_EXTREMES;
     sm_range range = sm_summary_bulk_range(summary, keep);
-    size_t candidates = sm_kernels_in_use->sieve(block, range, inside, outside);
-    size_t bulk = block.count - candidates;
-    size_t refused =
-        (keep <= SM_FEW_EXTREMES ? hold_few : hold_many)(summary, keep, outside, candidates);
+    if (few && keep > 0 && summary->bulk.count < SM_BLOCK && run.count >= 32 * keep) {
+        sm_range opening = opening_range(run, keep);
+        if (summary->held_count < 2 * keep)
+            range = opening;
+        else if (opening.low <= opening.high)
+            range = (sm_range){fmin(range.low, opening.low), fmax(range.high, opening.high)};
+    }
+    size_t candidates = sm_kernels_in_use->sieve(run, range, inside, outside);
+    size_t bulk = run.count - candidates;
+    size_t refused = (few ? hold_few : hold_many)(summary, keep, outside, candidates);
     memcpy(inside + bulk, outside, refused * sizeof *outside);
     sm_moments_add(&summary->bulk, inside, bulk + refused);
 }
 
+static sm_scan_plan plan_scan(const sm_summary *summary, size_t keep) {
+    const sm_moments *bulk = &summary->bulk;
+    sm_scan_plan plan = {sm_summary_bulk_range(summary, keep), bulk->pivot, true, true};
+    /* Beside a bulk with this much spread, squares that underflow do not matter. */
+    if (bulk->unit == 1 && bulk->m2 >= SM_LEAST_SQUARES) {
+        double deviation = sqrt(bulk->m2 / bulk->count);
+        if (fabs(plan.pivot) <= 2 * deviation)
+            plan.pivot = 0;
+        plan.watch_low = plan.pivot - plan.range.low < FAR_DEVIATIONS * deviation;
+        plan.watch_high = plan.range.high - plan.pivot < FAR_DEVIATIONS * deviation;
+    }
+    return plan;
+}
+
 /* The fast path. Returns how many leading values it took. */
-static size_t add_leading_bulk(sm_summary *summary, size_t keep, sm_run run) {
-    sm_moments *bulk = &summary->bulk;
-    if (bulk->count < TRUSTED_BULK || run.count < SM_BLOCK)
+static size_t add_scanned(sm_summary *summary, size_t keep, sm_run run) {
+    if (run.count < SM_BLOCK)
         return 0;
-    sm_power_sums sums;
-    double spread;
-    size_t taken = sm_kernels_in_use->scan(run, sm_summary_bulk_range(summary, keep), bulk->pivot,
-                                           &sums, &spread);
-    if (taken > 0 && (spread == 0 || sm_unit_for(spread) == 1))
-        sm_moments_merge(bulk, sm_moments_from_sums(taken, bulk->pivot, 1, sums));
+    sm_scan_plan plan = plan_scan(summary, keep);
+    sm_scan_result scan = sm_kernels_in_use->scan(run, plan);
+    if (scan.count > 0 && (scan.spread == 0 || sm_unit_for(scan.spread) == 1))
+        sm_moments_merge(&summary->bulk,
+                         sm_moments_from_sums(scan.count, plan.pivot, 1, scan.sums));
     else
-        for (size_t done = 0; done < taken; done += SM_BLOCK)
-            add_block(summary, keep, sm_run_part(run, done, SM_BLOCK));
-    return taken;
+        for (size_t done = 0; done < scan.count; done += SM_BLOCK)
+            add_sieved(summary, keep, sm_run_part(run, done, SM_BLOCK));
+    return scan.count;
 }
 
 void sm_summary_add(sm_summary *summary, size_t keep, sm_run run) {
     summary->count += run.count;
     for (size_t done = 0; done < run.count;) {
-        size_t taken = add_leading_bulk(summary, keep, sm_run_part(run, done, RUN));
-        done += taken;
-        if (taken < RUN && done < run.count) {
-            add_block(summary, keep, sm_run_part(run, done, SM_BLOCK));
-            done += SM_BLOCK;
+        size_t to_sieve = OPENING;
+        if (summary->bulk.count >= SM_BLOCK) {
+            size_t allowed = (size_t)summary->bulk.count / SM_BLOCK * SM_BLOCK * RUN_PER_BULK;
+            sm_run part = sm_run_part(run, done, allowed);
+            size_t taken = add_scanned(summary, keep, part);
+            done += taken;
+            if (taken == part.count)
+                continue;
+            to_sieve = SM_BLOCK;
         }
+        add_sieved(summary, keep, sm_run_part(run, done, to_sieve));
+        done += to_sieve;
     }
 }
 

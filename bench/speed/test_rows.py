@@ -36,7 +36,9 @@ def test_split(race, rng):
 
 def test_variance(race, rng):
     x = heavy_tailed(rng, 10**6)
-    race("variance, n = 1e6", partial(sm.mean, x, variance=VARIANCE, workers=1), partial(np.mean, x))
+    race(
+        "variance, n = 1e6", partial(sm.mean, x, variance=VARIANCE, workers=1), partial(np.mean, x)
+    )
 
 
 @pytest.mark.parametrize(

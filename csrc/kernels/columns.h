@@ -29,18 +29,54 @@ INLINE vec pass_lows(column_pack *pack, size_t keep, vec x, bool single) {
     return x;
 }
 
-INLINE void add_row(column_pack *pack, size_t keep, vec x, bool sets_pivot, bool single) {
-    x = pass_lows(pack, keep, pass_highs(pack, keep, x, single), single);
+INLINE void add_to_bulk(column_pack *pack, vec x, bool single) {
     for (int part = 0; part < pack_parts(single); part++) {
-        vec wide = pack_part(x, part, single);
-        if (sets_pivot)
-            pack->pivot[part] = wide;
-        vec d = wide - pack->pivot[part];
+        vec d = pack_part(x, part, single) - pack->pivot[part];
         add_powers(&pack->sums[part], d);
         /* Tells constant data from squares that underflow. Those of floats cannot. */
         if (!single)
             pack->varies |= (vec_bits)d;
     }
+}
+
+INLINE void add_row(column_pack *pack, size_t keep, vec x, bool sets_pivot, bool single) {
+    x = pass_lows(pack, keep, pass_highs(pack, keep, x, single), single);
+    for (int part = 0; sets_pivot && part < pack_parts(single); part++)
+        pack->pivot[part] = pack_part(x, part, single);
+    add_to_bulk(pack, x, single);
+}
+
+/* Swaps where out of order. With NaN it always swaps, so no value is ever lost. */
+INLINE void order(vec *low, vec *high, bool single) {
+    vec a = *low, b = *high;
+    *low = pack_min(a, b, single);
+    *high = pack_max(b, a, single);
+}
+
+INLINE void sort_four(vec *x, const char *at, ptrdiff_t stride, ptrdiff_t ahead, bool single) {
+    for (int row = 0; row < 4; row++) {
+        prefetch(at + row * stride, ahead, 1);
+        x[row] = vec_load(at + row * stride);
+    }
+    order(&x[0], &x[1], single);
+    order(&x[2], &x[3], single);
+    order(&x[0], &x[2], single);
+    order(&x[1], &x[3], single);
+    order(&x[1], &x[2], single);
+}
+
+/* For keep = 2, merging four sorted rows takes 11 comparisons where inserting them takes 16. */
+INLINE void add_four_rows(column_pack *pack, vec *x, bool sets_pivot, bool single) {
+    order(&pack->lows[0], &x[1], single);
+    order(&pack->lows[1], &x[0], single);
+    order(&pack->lows[0], &pack->lows[1], single);
+    order(&x[2], &pack->highs[0], single);
+    order(&x[3], &pack->highs[1], single);
+    order(&pack->highs[1], &pack->highs[0], single);
+    for (int part = 0; sets_pivot && part < pack_parts(single); part++)
+        pack->pivot[part] = pack_part(x[0], part, single);
+    for (int row = 0; row < 4; row++)
+        add_to_bulk(pack, x[row], single);
 }
 
 /* The first 2·keep rows push only the infinite placeholders out of the lists. */
@@ -101,15 +137,28 @@ INLINE void add_band(sm_panel panel, size_t first, size_t rows, size_t keep,
     for (size_t column = 0; column < panel.width; column += pack_parts(single) * LANES) {
         column_pack pack;
         load_pack(&pack, all, column, keep, early && seen == 0, single);
-        for (size_t row = 0; row < rows; row++) {
-            const char *at =
-                band + column * sm_item_size(single) + (ptrdiff_t)row * panel.row_stride;
-            prefetch(at, ahead, 1);
-            if (early && seen + row < 2 * keep)
-                add_early_row(&pack, keep, vec_load(at), seen + row, single);
-            else
-                add_row(&pack, keep, vec_load(at),
-                        early && seen + row == 2 * keep && !all->given_pivots, single);
+        const char *at = band + column * sm_item_size(single);
+        const ptrdiff_t stride = panel.row_stride;
+        if (keep == 2 && rows == BAND && (!early || seen == 0)) {
+            vec x[4];
+            sort_four(x, at, stride, ahead, single);
+            if (early) {
+                pack.lows[0] = x[0], pack.lows[1] = x[1];
+                pack.highs[1] = x[2], pack.highs[0] = x[3];
+            } else {
+                add_four_rows(&pack, x, false, single);
+            }
+            sort_four(x, at + 4 * stride, stride, ahead, single);
+            add_four_rows(&pack, x, early && !all->given_pivots, single);
+        } else {
+            for (size_t row = 0; row < rows; row++, at += stride) {
+                prefetch(at, ahead, 1);
+                if (early && seen + row < 2 * keep)
+                    add_early_row(&pack, keep, vec_load(at), seen + row, single);
+                else
+                    add_row(&pack, keep, vec_load(at),
+                            early && seen + row == 2 * keep && !all->given_pivots, single);
+            }
         }
         store_pack(&pack, all, column, keep, early, single);
     }
@@ -196,7 +245,7 @@ INLINE void close_typed(const sm_column_summaries *all, size_t width, size_t kee
             cubes = vec_fma(clipped * clipped, clipped, cubes);
         }
         vec_bits zero_knee = equal(squared, splat(0));
-        vec correction = keep_where(~zero_knee, sum - cubes / (3 * squared)) * per_value;
+        vec correction = (sum - keep_where(~zero_knee, cubes / (3 * squared))) * per_value;
 
         vec_bits sound = at_most(s2 * SM_LEAST_CENTERED_SHARE, squares);
         if (!single || all->given_pivots) {

@@ -31,14 +31,19 @@ INLINE any_number read_number(const char *at, size_t size, bool swapped) {
     return number;
 }
 
-/* Moves the exponent and fraction to their places in a double, and corrects the bias. */
-INLINE double from_half(uint16_t half) {
-    int64_t exponent = half >> 10 & 0x1f, fraction = half & 0x3ff;
-    int64_t bits = (exponent == 0x1f ? 0x7ff : exponent + 1023 - 15) << 52 | fraction << 42;
-    double size;
-    memcpy(&size, &bits, sizeof size);
-    size = exponent == 0 ? (int)fraction * 0x1p-24 : size;
-    return half & 0x8000 ? -size : size;
+/* Moves the exponent and fraction to their places in a float, and corrects the bias. */
+INLINE float from_half(uint16_t half) {
+    const int32_t size = half & 0x7fff, rebias = (127 - 15) << 23;
+    const int32_t subnormal = -(size < 0x400), not_finite = -(size >= 0x7c00);
+    union {
+        float f32;
+        int32_t i32;
+        uint32_t u32;
+    } small = {(float)size * 0x1p-24f}, number;
+    number.i32 =
+        (subnormal & small.i32) | (~subnormal & ((size << 13) + rebias + (not_finite & rebias)));
+    number.u32 |= (uint32_t)(half & 0x8000) << 16;
+    return number.f32;
 }
 
 INLINE double as_double(any_number number, sm_kind kind) {

@@ -2,35 +2,36 @@
 #include "../psi.h"
 #include "vector.h"
 
-INLINE vec core_polynomial(const sm_core *core, int count, vec t) {
-    vec p = splat(core->terms[count - 1]);
-    for (int power = count - 2; power >= 0; power--)
-        p = vec_fma(p, t, splat(core->terms[power]));
+INLINE vec core_polynomial(const sm_curve *curve, vec u) {
+    vec t = (vec)((vec_bits)u & (curve->additive ? -1 : INT64_MAX));
+    vec p = splat(curve->core.terms[SM_TERMS - 1]);
+    for (int power = SM_TERMS - 2; power >= 0; power--)
+        p = vec_fma(p, t, splat(curve->core.terms[power]));
     return p;
 }
 
-INLINE vec piece_polynomial(const sm_pieces *pieces, vec u) {
-    const int64_t piece_bits = (int64_t)1 << pieces->dropped_bits;
-    const vec_bits before_bottom = (vec_bits)splat(pieces->bottom) - piece_bits;
-    vec size = vec_min(vec_abs(u), splat(pieces->top));
-    vec_bits key = (vec_bits)vec_max(size, (vec)before_bottom) & -piece_bits;
-    vec t = size - keep_where(at_most(splat(pieces->bottom), size), (vec)key);
-
+/* Writes where each lane's terms are, and returns its variable. NaN gets the last piece. */
+INLINE vec find_pieces(const sm_pieces *pieces, vec u, int64_t *at) {
     typedef uint64_t vec_unsigned __attribute__((vector_size(sizeof(vec))));
-    vec_bits piece = (vec_bits)((vec_unsigned)(key - before_bottom) >> pieces->dropped_bits);
-    vec_bits offsets = piece * SM_TERMS + (less(u, splat(0)) & pieces->negative_side);
-    int64_t at[LANES];
-    memcpy(at, &offsets, sizeof at);
+    vec v = vec_min(vec_abs(u) + pieces->bias, splat(pieces->top));
+    vec_bits left = (vec_bits)v & -((int64_t)1 << pieces->dropped_bits);
+    vec_unsigned past_first = (vec_unsigned)(left - (vec_bits)splat(pieces->bias));
+    vec_bits offsets = (vec_bits)(past_first >> (pieces->dropped_bits - __builtin_ctz(SM_TERMS)));
+    if (pieces->negative_side)
+        offsets += less(u, splat(0)) & pieces->negative_side;
+    memcpy(at, &offsets, sizeof offsets);
+    return v - (vec)left;
+}
 
+INLINE vec piece_polynomial(const sm_pieces *pieces, const int64_t *at, vec t) {
     vec pairs[SM_TERMS / 2];
     for (int i = 0; i < SM_TERMS / 2; i++) {
         vec even, odd;
         load_pairs(pieces->terms + 2 * i, at, &even, &odd);
         pairs[i] = vec_fma(odd, t, even);
     }
-    /* Estrin's scheme, whose short chain lets the next vector's loads start. */
     vec t2 = t * t;
-    return vec_fma(vec_fma(pairs[3], t2, pairs[2]), t2 * t2, vec_fma(pairs[1], t2, pairs[0]));
+    return vec_fma(vec_fma(vec_fma(pairs[3], t2, pairs[2]), t2, pairs[1]), t2, pairs[0]);
 }
 
 static __attribute__((noinline, cold)) void fill_from_exact_loop(const sm_curve *curve,
@@ -40,36 +41,31 @@ static __attribute__((noinline, cold)) void fill_from_exact_loop(const sm_curve 
             rise[i] = u[i] == 0 ? 0 : sm_curve_rise(curve, u[i]);
 }
 
+INLINE vec_bits in_core(const sm_curve *curve, vec u) {
+    return at_most(vec_abs(u), splat(curve->core.radius));
+}
+
 /* Adds f(u) - f(0), by the cheapest form that holds for all of these STEP values. */
 INLINE void add_noisy(const sm_curve *curve, const vec *u, vec *totals) {
-    const vec_bits variable_bits = (vec_bits){0} + (curve->additive ? -1 : INT64_MAX);
-    vec reach =
-        vec_max(vec_max(vec_abs(u[0]), vec_abs(u[1])), vec_max(vec_abs(u[2]), vec_abs(u[3])));
-    /* In the maximum a NaN can hide a far value, which may belong to another column. */
-    vec_bits unordered = is_nan(u[0] + u[1] + (u[2] + u[3]));
-    if (!any(less(splat(curve->cubic.radius), reach) | unordered)) {
-        for (int j = 0; j < UNROLL; j++) {
-            vec t = (vec)((vec_bits)u[j] & variable_bits);
-            totals[j] = vec_fma(u[j], core_polynomial(&curve->cubic, SM_CUBIC_TERMS, t), totals[j]);
-        }
-        return;
-    }
-    if (!any(less(splat(curve->core.radius), reach) | unordered)) {
-        for (int j = 0; j < UNROLL; j++) {
-            vec t = (vec)((vec_bits)u[j] & variable_bits);
-            totals[j] = vec_fma(u[j], core_polynomial(&curve->core, SM_TERMS, t), totals[j]);
-        }
+    if (!any(~(in_core(curve, u[0]) & in_core(curve, u[1]) & in_core(curve, u[2]) &
+               in_core(curve, u[3])))) {
+        for (int j = 0; j < UNROLL; j++)
+            totals[j] = vec_fma(u[j], core_polynomial(curve, u[j]), totals[j]);
         return;
     }
     vec rise[UNROLL];
-    for (int j = 0; j < UNROLL; j++) {
-        if (curve->pieces.terms) {
-            rise[j] = u[j] * piece_polynomial(&curve->pieces, u[j]);
-        } else {
-            vec p = core_polynomial(&curve->core, SM_TERMS, (vec)((vec_bits)u[j] & variable_bits));
-            vec_bits near = at_most(vec_abs(u[j]), splat(curve->core.radius));
-            rise[j] = vec_select(near, u[j] * p, splat(NAN));
-        }
+    if (curve->pieces.terms) {
+        int64_t at[STEP];
+        for (int j = 0; j < UNROLL; j++)
+            rise[j] = find_pieces(&curve->pieces, u[j], at + j * LANES);
+        /* Reading the offsets back from memory is cheaper than extracting them from registers. */
+        __asm__("" : "+m"(at));
+        for (int j = 0; j < UNROLL; j++)
+            rise[j] = u[j] * piece_polynomial(&curve->pieces, at + j * LANES, rise[j]);
+    } else {
+        for (int j = 0; j < UNROLL; j++)
+            rise[j] =
+                vec_select(in_core(curve, u[j]), u[j] * core_polynomial(curve, u[j]), splat(NAN));
     }
     if (any(is_nan(rise[0] + rise[1] + (rise[2] + rise[3])))) {
         double arguments[STEP], results[STEP];

@@ -1,67 +1,141 @@
 /* Summarizing along a row: power sums, and the search for new extremes. */
 #include "vector.h"
 
+INLINE vec_sums merge_sums(vec_sums a, vec_sums b) {
+    return (vec_sums){a.s1 + b.s1, a.s2 + b.s2, a.s3 + b.s3};
+}
+
 static sm_power_sums power_sums(const double *values, size_t count, double pivot, double *spread) {
-    vec_sums sums = {0};
+    vec_sums sums[2] = {0};
     vec reach = {0};
     size_t i = 0;
-    for (; i + LANES <= count; i += LANES) {
-        vec d = vec_load(values + i) - pivot;
-        add_powers(&sums, d);
-        reach = vec_max(reach, vec_abs(d));
+    for (; i + 2 * LANES <= count; i += 2 * LANES) {
+        vec a = vec_load(values + i) - pivot, b = vec_load(values + i + LANES) - pivot;
+        add_powers(&sums[0], a);
+        add_powers(&sums[1], b);
+        reach = vec_max(reach, vec_max(vec_abs(a), vec_abs(b)));
     }
-    sm_power_sums total = total_sums(sums);
+    sm_power_sums total = total_sums(merge_sums(sums[0], sums[1]));
     *spread = lane_max(reach);
-    for (; i < count; i++) {
-        double d = values[i] - pivot;
-        total.s1 += d;
-        total.s2 += d * d;
-        total.s3 += d * d * d;
-        *spread = sm_larger(*spread, fabs(d));
-    }
+    for (; i < count; i++)
+        sm_add_powers(&total, values[i] - pivot, spread);
     return total;
 }
 
-/* Takes each block's sums along with its least and greatest value, and drops the sums if those
- * show that the block is not all bulk. */
-INLINE size_t scan_typed(sm_run run, sm_range range, double pivot, sm_power_sums *out,
-                         double *spread, bool single) {
+INLINE sm_range extent_typed(sm_run run, bool single) {
+    const size_t per_pack = pack_parts(single) * LANES;
+    vec least[2], greatest[2];
+    least[0] = least[1] = pack_splat(INFINITY, single);
+    greatest[0] = greatest[1] = pack_splat(-INFINITY, single);
+    for (size_t i = 0; i + 2 * per_pack <= run.count; i += 2 * per_pack) {
+        for (int j = 0; j < 2; j++) {
+            vec x = vec_load(run.start + i * sm_item_size(single) + j * sizeof x);
+            least[j] = pack_min(x, least[j], single);
+            greatest[j] = pack_max(x, greatest[j], single);
+        }
+    }
+    return (sm_range){-lane_max(-pack_least(pack_min(least[0], least[1], single), single)),
+                      lane_max(pack_greatest(pack_max(greatest[0], greatest[1], single), single))};
+}
+
+static sm_range extent(sm_run run) {
+    return run.single ? extent_typed(run, true) : extent_typed(run, false);
+}
+
+/* What one compiled copy of the scan does for each value, beside adding its powers. */
+typedef struct {
+    bool single, subtracts, watches_low, watches_high;
+} scan_variant;
+
+typedef struct {
+    vec_sums sums;
+    vec largest_squares; /* of the accumulators, which each took a few of the values */
+    vec least, greatest; /* on the sides that are watched; else the pivot */
+} block_scan;
+
+INLINE block_scan scan_block(const char *block, double pivot, scan_variant variant) {
+    const bool single = variant.single;
     const size_t item = sm_item_size(single);
+    /* Watching takes registers, and leaves time for fewer accumulators to keep up. */
+    const int chains = variant.watches_low && variant.watches_high ? 2 : UNROLL;
+    vec_sums sums[UNROLL] = {0};
+    vec least = pack_splat(INFINITY, single), greatest = pack_splat(-INFINITY, single);
+#pragma GCC unroll 2
+    for (const char *at = block; at < block + SM_BLOCK * item; at += STEP * item) {
+        prefetch(at, ROW_LOOKAHEAD, STEP * item);
+        for (size_t byte = 0; byte < STEP * item; byte += 2 * sizeof(vec)) {
+            vec a = vec_load(at + byte), b = vec_load(at + byte + sizeof(vec));
+            if (variant.watches_low)
+                least = pack_min(least, pack_min(a, b, single), single);
+            if (variant.watches_high)
+                greatest = pack_max(greatest, pack_max(a, b, single), single);
+        }
+        for (int j = 0; j < UNROLL; j++) {
+            vec x = load_items(at, j * LANES, single);
+            add_powers(&sums[j % chains], variant.subtracts ? x - pivot : x);
+        }
+    }
+    block_scan result = {
+        .sums = sums[0],
+        .largest_squares = sums[0].s2,
+        .least = variant.watches_low ? pack_least(least, single) : splat(pivot),
+        .greatest = variant.watches_high ? pack_greatest(greatest, single) : splat(pivot),
+    };
+    for (int j = 1; j < chains; j++) {
+        result.sums = merge_sums(result.sums, sums[j]);
+        result.largest_squares = vec_max(result.largest_squares, sums[j].s2);
+    }
+    return result;
+}
+
+/* Takes a block's sums first, and drops them if the block turns out not to lie in the range. */
+INLINE sm_scan_result scan_blocks(sm_run run, sm_scan_plan plan, scan_variant variant) {
+    const sm_range range = plan.range;
+    /* No value can be this far from the pivot if a sum of squares that includes it is smaller. */
+    const double low_gap = variant.watches_low ? INFINITY : plan.pivot - range.low;
+    const double high_gap = variant.watches_high ? INFINITY : range.high - plan.pivot;
+    const double gap = sm_larger(-sm_larger(-low_gap, -high_gap), 0);
+
     vec_sums total = {0};
     vec reach = {0};
     size_t taken = 0;
     for (; taken + SM_BLOCK <= run.count; taken += SM_BLOCK) {
-        vec_sums sums[2] = {0};
-        vec least = pack_splat(INFINITY, single), greatest = pack_splat(-INFINITY, single);
-        for (size_t i = 0; i < SM_BLOCK; i += STEP) {
-            const char *at = run.start + (taken + i) * item;
-            prefetch(at, ROW_LOOKAHEAD, STEP * item);
-            for (size_t byte = 0; byte < STEP * item; byte += 2 * sizeof(vec)) {
-                vec a = vec_load(at + byte), b = vec_load(at + byte + sizeof(vec));
-                least = pack_min(least, pack_min(a, b, single), single);
-                greatest = pack_max(greatest, pack_max(a, b, single), single);
-            }
-            for (int j = 0; j < UNROLL; j++)
-                add_powers(&sums[j % 2], load_items(at, j * LANES, single) - pivot);
+        sm_run block = sm_run_part(run, taken, SM_BLOCK);
+        block_scan found = scan_block(block.start, plan.pivot, variant);
+        vec_bits doubt = at_most(splat(gap * gap), found.largest_squares) | is_nan(found.sums.s2);
+        if (variant.watches_low)
+            doubt |= less(found.least, splat(range.low));
+        if (variant.watches_high)
+            doubt |= less(splat(range.high), found.greatest);
+        if (__builtin_expect(any(doubt), 0)) {
+            sm_range actual = extent_typed(block, variant.single);
+            if (any(is_nan(found.sums.s2)) || actual.low < range.low || actual.high > range.high)
+                break;
         }
-        vec low = vec_min(pack_part(least, 0, single), pack_part(least, 1, single));
-        vec high = vec_max(pack_part(greatest, 0, single), pack_part(greatest, 1, single));
-        vec squares = sums[0].s2 + sums[1].s2;
-        if (any(less(low, splat(range.low)) | less(splat(range.high), high) | is_nan(squares)))
-            break;
-        reach = vec_max(reach, vec_max(pivot - low, high - pivot));
-        total.s1 += sums[0].s1 + sums[1].s1;
-        total.s2 += squares;
-        total.s3 += sums[0].s3 + sums[1].s3;
+        if (variant.watches_low && variant.watches_high)
+            reach = vec_max(reach, vec_max(plan.pivot - found.least, found.greatest - plan.pivot));
+        total = merge_sums(total, found.sums);
     }
-    *out = total_sums(total);
-    *spread = lane_max(reach);
-    return taken;
+    sm_power_sums sums = total_sums(total);
+    return (sm_scan_result){taken, sums, sm_larger(lane_max(reach), sqrt(sums.s2))};
 }
 
-static size_t scan(sm_run run, sm_range range, double pivot, sm_power_sums *sums, double *spread) {
-    return run.single ? scan_typed(run, range, pivot, sums, spread, true)
-                      : scan_typed(run, range, pivot, sums, spread, false);
+INLINE sm_scan_result scan_watching(sm_run run, sm_scan_plan plan, bool single, bool subtracts) {
+    if (plan.watch_low && plan.watch_high)
+        return scan_blocks(run, plan, (scan_variant){single, subtracts, true, true});
+    if (plan.watch_low)
+        return scan_blocks(run, plan, (scan_variant){single, subtracts, true, false});
+    if (plan.watch_high)
+        return scan_blocks(run, plan, (scan_variant){single, subtracts, false, true});
+    return scan_blocks(run, plan, (scan_variant){single, subtracts, false, false});
+}
+
+static sm_scan_result scan(sm_run run, sm_scan_plan plan) {
+    if (plan.pivot == 0)
+        return run.single ? scan_watching(run, plan, true, false)
+                          : scan_watching(run, plan, false, false);
+    return run.single ? scan_watching(run, plan, true, true)
+                      : scan_watching(run, plan, false, true);
 }
 
 INLINE size_t sieve_typed(sm_run run, sm_range range, double *inside, double *outside,

@@ -13,6 +13,7 @@ const sm_kernels TABLE = {
     .has_nan = has_nan,
     .drop_nan = drop_nan,
     .power_sums = power_sums,
+    .extent = extent,
     .scan = scan,
     .sieve = sieve,
     .summarize_columns = summarize_columns,

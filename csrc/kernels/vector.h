@@ -82,15 +82,24 @@ INLINE vec pack_part(vec pack, int part, bool single) {
     return single ? widen(view.halves[part]) : pack;
 }
 
+/* Lane by lane, the least or the greatest of a pack's parts. */
+INLINE vec pack_least(vec pack, bool single) {
+    return single ? vec_min(pack_part(pack, 0, true), pack_part(pack, 1, true)) : pack;
+}
+
+INLINE vec pack_greatest(vec pack, bool single) {
+    return single ? vec_max(pack_part(pack, 0, true), pack_part(pack, 1, true)) : pack;
+}
+
 typedef struct {
     vec s1, s2, s3;
 } vec_sums;
 
 INLINE void add_powers(vec_sums *sums, vec d) {
-    vec square = d * d;
     sums->s1 += d;
-    sums->s2 += square;
-    sums->s3 = vec_fma(square, d, sums->s3);
+    /* Fused, because on some processors the adders also do every min, max and conversion. */
+    sums->s2 = vec_fma(d, d, sums->s2);
+    sums->s3 = vec_fma(d * d, d, sums->s3);
 }
 
 INLINE sm_power_sums total_sums(vec_sums sums) {

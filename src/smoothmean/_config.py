@@ -10,7 +10,7 @@ __version__ = "0.1.0"
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 # A thread must have this many values to repay its start.
-VALUES_PER_THREAD = 400_000
+VALUES_PER_THREAD = 1_000_000
 
 
 def choose_instruction_set() -> None:

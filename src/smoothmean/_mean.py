@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from smoothmean import _estimators, _results
+from smoothmean._config import threads_for
 from smoothmean._core.passes import quick_default_mean
 from smoothmean._inputs import Data, as_data, as_where, is_instance
 from smoothmean._noise import Noise
 from smoothmean._options import EstimatorOptions, NanPolicy, Options, parse_options
-from smoothmean._reduction import Axes, Estimator, fit_options, parse_axes, reduce
+from smoothmean._reduction import Axes, Estimator, explain_nan, fit_options, parse_axes, reduce
+from smoothmean._slices import Operands, Slices
 from smoothmean._types import Axis
 
 # The quick path recognizes untouched arguments by identity, which never fails on odd values.
@@ -77,17 +79,17 @@ def mean(
     >>> print(sm.mean(x).round(2), np.mean(x).round())
     1.05 100000001.0
     """
+    whole = axis is dtype is out is None and where is True and keepdims is False
     if (
-        axis is dtype is out is second_moment is variance is None
+        whole
+        and second_moment is variance is None
         and (workers is None or (type(workers) is int and workers > 0))
-        and where is True
-        and keepdims is False
         and nan_policy is _PROPAGATE
         and noise is _MULT_B
         and center is _AUTO
         and split is _HALF
         and outliers is _NONE_MORE
-        and (value := quick_default_mean(a, delta)) is not None
+        and (value := quick_default_mean(a, delta, workers, threads_for)) is not None
     ):
         return value
     options = parse_options(
@@ -101,6 +103,12 @@ def mean(
         outliers=outliers,
         workers=workers,
     )
+    if whole and type(a) is np.ndarray and a.dtype.char in "fd" and options.is_scalar:
+        # The same passes as below, without the microseconds that axes and containers cost.
+        slices = Slices(Operands(a), 0, options)
+        result = _estimators.values(slices, options)["value"]
+        explain_nan(result, slices, options)
+        return a.dtype.type(result[0])
     data = as_data(a)
     axes = parse_axes(axis, data.operands.values.shape)
     if out is not None:

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable
 from enum import Enum, auto
-from typing import Any, Literal, NamedTuple, Self, TypeAlias, TypedDict, get_args
+from functools import lru_cache
+from typing import Any, Literal, NamedTuple, Self, TypeAlias, TypedDict, Unpack, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -76,14 +77,20 @@ class Options(NamedTuple):
     def confidence(self) -> float:
         return max(1 - (4 if self.method is Method.KNOWN_SPLIT else 2) * self.delta, 0.0)
 
+    @property
+    def is_scalar(self) -> bool:
+        return np.ndarray not in (type(self.center), type(self.second_moment), type(self.variance))
+
     def map_arrays(self, change: Callable[[str, Floats], Floats]) -> Self:
         """Applies `change(name, array)` to each option that has one value per slice."""
+        if self.is_scalar:
+            return self
         changed: dict[str, Any] = {
             name: change(name, value)
             for name in ("center", "second_moment", "variance")
             if isinstance(value := getattr(self, name), np.ndarray)
         }
-        return self._replace(**changed) if changed else self
+        return self._replace(**changed)
 
     def broadcast_to(self, shape: tuple[int, ...]) -> Self:
         def broadcast(name: str, array: Floats) -> Floats:
@@ -131,7 +138,12 @@ def _moment(name: str, value: object) -> PerSlice | None:
     return None if value is None else _checks.per_slice(name, value, "finite and at least 0", 0)
 
 
-def parse_options(
+def parse_options(**given: Unpack[MeanOptions]) -> Options:
+    # Arrays and tensors can change, so only plain values are remembered.
+    return (_parse_once if _IMMUTABLE.issuperset(map(type, given.values())) else _parse)(**given)
+
+
+def _parse(
     *,
     nan_policy: NanPolicy = "propagate",
     delta: float = 0.01,
@@ -180,3 +192,5 @@ def parse_options(
 
 
 _NAN_POLICIES = get_args(NanPolicy)
+_IMMUTABLE = {str, int, float, type(None), *get_args(Noise)}
+_parse_once: Callable[..., Options] = lru_cache(maxsize=128, typed=True)(_parse)

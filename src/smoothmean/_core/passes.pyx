@@ -24,7 +24,7 @@ cdef extern from "numpy/arrayobject.h":
 FEW_EXTREMES = c.SM_FEW_EXTREMES
 
 cdef enum:
-    # Longer calls go the general way, which releases the GIL.
+    # Longer calls release the GIL.
     LONGEST_QUICK_CALL = 1 << 16
 
 cdef dict KINDS = {
@@ -62,8 +62,21 @@ def summary_size(size_t keep):
     return c.sm_summary_size(keep)
 
 
-def quick_default_mean(a, delta):
-    """The default for a short contiguous array, or None if the general path must answer."""
+cdef double long_default_mean(cnp.ndarray array, c.sm_tuning tuning, size_t workers) except? -1:
+    cdef Slices slices = Slices(array, 0)
+    cdef Request request = Request.__new__(Request)
+    cdef double value
+    request.size = 1
+    request.request.keep = c.sm_trimmed(tuning, slices.slices.length)
+    request.request.tuning = tuning
+    request.request.value = &value
+    slices.workers = workers
+    slices.summarize(request)
+    return value
+
+
+def quick_default_mean(a, delta, workers, threads_for):
+    """The default for a contiguous float array, or None if the general path must answer."""
     if not (cnp.PyArray_CheckExact(a) and type(delta) is float and 0 < <double>delta < 0.5):
         return None
     cdef cnp.ndarray array = <cnp.ndarray>a
@@ -74,11 +87,14 @@ def quick_default_mean(a, delta):
         (single or cnp.PyArray_TYPE(array) == cnp.NPY_DOUBLE)
         and cnp.PyArray_ISONESEGMENT(array)
         and cnp.PyArray_ISNOTSWAPPED(array)
-        and count <= LONGEST_QUICK_CALL
         and c.sm_trimmed(tuning, count) <= c.SM_FEW_EXTREMES
     ):
         return None
-    cdef double value = c.sm_default_mean(c.sm_run(cnp.PyArray_BYTES(array), count, single), tuning)
+    cdef double value
+    if count <= LONGEST_QUICK_CALL:
+        value = c.sm_default_mean(c.sm_run(cnp.PyArray_BYTES(array), count, single), tuning)
+    else:
+        value = long_default_mean(array, tuning, threads_for(count, workers))
     if isnan(value):
         return None
     cdef float narrow = <float>value
