@@ -12,8 +12,8 @@
 #include "moments.h"
 
 enum {
-    SM_BLOCK = 256,       /* values that are redone when one of them is a new extreme */
-    SM_TILE = 512,        /* columns whose running sums stay in cache together */
+    SM_BLOCK = 256, /* values that are redone when one of them is a new extreme */
+    SM_TILE = 2048, /* columns whose sums stay in cache; narrower rows defeat the prefetcher */
     SM_FEW_EXTREMES = 16, /* a side; up to here, insertion beats selection */
 };
 
@@ -83,7 +83,8 @@ typedef struct {
     size_t rows_seen;
     bool single;       /* the type of the extremes, which is that of the panels */
     bool given_pivots; /* else each column takes the first value that enters its bulk */
-    sm_tile_row pivot, s1, s2, s3;
+    _Alignas(64) sm_tile_row pivot;
+    sm_tile_row s1, s2, s3;
     sm_tile_row varies; /* not 0 if some value in the bulk differs from the pivot */
     sm_tile_row extremes[2 * SM_FEW_EXTREMES]; /* ascending */
 } sm_column_summaries;
@@ -100,7 +101,7 @@ typedef struct {
 } sm_column_fits;
 
 typedef struct {
-    sm_tile_row center, scale, inverse_scale, total;
+    sm_tile_row center, scale, inverse_scale, intercept, total;
 } sm_column_totals;
 
 /* Within this range u is (x - center)·(1/scale), with no overflow on the way that matters. */
@@ -140,6 +141,7 @@ typedef struct {
     /* Writes doubles. Returns false if a finite value is too large for one. */
     bool (*convert)(const char *start, ptrdiff_t stride, size_t count, sm_kind kind, bool swapped,
                     double *out);
+    void (*narrow)(const double *values, size_t count, float *out);
     void (*multiply)(double *values, size_t count, double factor);
     bool (*has_nan)(const double *values, size_t count);
     /* Closes the gaps, and returns how many values remain. */

@@ -14,6 +14,7 @@ enum {
     /* Rows up to this length are transposed, so that even the closing step is vectorized. */
     SHORT_ROW = 384,
     LEAST_COLUMNS = 6,
+    NARROWEST_TILE = 128,
     /* A tile that is read through the buffer is narrower, so that a few rows of it fit there. */
     BUFFERED_TILE = SM_BUFFER / 8,
 };
@@ -41,13 +42,20 @@ static bool suits_tiles(const sm_slices *slices) {
     return slices->kept.extent[kept] > 1 && (columns || slices->typical_length <= SHORT_ROW);
 }
 
-static plan make_plan(const sm_pass *pass, const sm_slices *slices) {
+/* A power of two, so that every tile but the last is a whole number of vector steps. */
+static size_t widest_tile(const sm_pass *pass) {
+    size_t width = SM_TILE;
+    while (width > 1 && width * pass->state_size > TILE_STATES)
+        width /= 2;
+    return width;
+}
+
+static plan make_plan(const sm_pass *pass, const sm_slices *slices, size_t workers) {
     plan p = {.pass = pass, .slices = slices, .tiled = suits_tiles(slices)};
     size_t length = at_least_one(slices->typical_length);
     if (p.tiled) {
         p.line = slices->kept.extent[slices->kept.count - 1];
-        p.width = sm_least(sm_has_plain_rows(slices) ? SM_TILE : BUFFERED_TILE,
-                           at_least_one(TILE_STATES / pass->state_size));
+        p.width = sm_least(sm_has_plain_rows(slices) ? SM_TILE : BUFFERED_TILE, widest_tile(pass));
     } else {
         p.line = slices->count;
         p.width = divide_up(LEAST_BATCH, length);
@@ -62,6 +70,13 @@ static plan make_plan(const sm_pass *pass, const sm_slices *slices) {
         chunk = pass->least_chunk;
     p.chunks = sm_least(divide_up(length, chunk), ENOUGH_TASKS / tasks);
     p.chunks = at_least_one(sm_least(p.chunks, PARTIAL_STATES / pass->state_size / slices->count));
+
+    /* Columns do not affect each other, so narrower tiles feed more threads and change no bit. */
+    while (p.tiled && tasks * p.chunks < workers && p.width > 2 * NARROWEST_TILE) {
+        p.width = divide_up(p.width, 2 * NARROWEST_TILE) * NARROWEST_TILE;
+        p.tasks_per_line = divide_up(p.line, p.width);
+        tasks = slices->count / p.line * p.tasks_per_line;
+    }
     return p;
 }
 
@@ -171,7 +186,7 @@ void sm_add_states(const sm_pass *pass, double *state, const double *other) {
 sm_status sm_run_pass(const sm_pass *pass, const sm_slices *slices, sm_job job) {
     if (slices->count == 0)
         return SM_OK;
-    plan p = make_plan(pass, slices);
+    plan p = make_plan(pass, slices, job.workers);
     size_t state_bytes = pass->state_size * sizeof(double);
     size_t scratch = SM_BUFFER * sizeof(double) + pass->scratch_size;
     size_t tasks = slices->count / p.line * p.tasks_per_line * p.chunks;

@@ -43,6 +43,21 @@ static inline double sm_parameter_at(sm_parameter parameter, size_t slice) {
     return sm_item(parameter.start + (ptrdiff_t)slice * parameter.stride, 0, parameter.single);
 }
 
+/* Where one result for each slice goes. */
+typedef struct {
+    void *start; /* aligned and contiguous; NULL if not wanted */
+    bool single;
+} sm_output;
+
+static inline void sm_write(sm_output output, size_t first, const double *results, size_t count) {
+    if (output.single && count == 1)
+        ((float *)output.start)[first] = *results;
+    else if (output.single)
+        sm_kernels_in_use->narrow(results, count, (float *)output.start + first);
+    else if (output.start)
+        memcpy((double *)output.start + first, results, count * sizeof *results);
+}
+
 typedef struct {
     const char *base[SM_OPERANDS];
     sm_kind kind;

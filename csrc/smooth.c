@@ -44,7 +44,8 @@ static sm_curve curve_of(const sm_smoothing *self, size_t slice) {
                         self->curve->spread * size);
 }
 
-/* Where 1/scale or x - center could overflow, u is formed here and the kernel takes it as it is. */
+/* Where 1/scale, center/scale or x - center could overflow, u is formed here and the kernel takes
+ * it as it is. */
 static double sum_carefully(sm_run run, placement at, const sm_curve *curve) {
     double u[SM_BLOCK], sum = 0, unit = at.scale > 1 ? 2 : 1;
     for (size_t done = 0; done < run.count; done += SM_BLOCK) {
@@ -80,7 +81,8 @@ static double sum_mostly_cubic(sm_run run, placement at, const sm_curve *curve) 
 }
 
 static double sum_run(sm_run run, placement at, const sm_curve *curve) {
-    if (at.gives_center || at.scale < SM_LEAST_PLAIN_SCALE || at.scale > SM_GREATEST_PLAIN_SCALE)
+    if (at.gives_center || at.scale < SM_LEAST_PLAIN_SCALE || at.scale > SM_GREATEST_PLAIN_SCALE ||
+        fabs(at.center) > 1e15 * at.scale)
         return sum_carefully(run, at, curve);
     /* The scan's range must not be lost in the rounding of the center. */
     if (run.count >= SM_BUFFER && sm_unit_for(at.scale) == 1 &&
@@ -108,17 +110,17 @@ static void finish(const sm_pass *pass, sm_workspace space, size_t slice, double
     placement at = placement_of(self, slice);
     curve_sum sum = *(curve_sum *)state;
     double zeros = sm_zeros_of(space.reader.slices, slice);
+    double value = at.center;
     if (sum.count + zeros == 0 || isnan(sum.rise)) {
-        self->value[slice] = NAN;
-    } else if (at.gives_center) {
-        self->value[slice] = at.center;
-    } else {
+        value = NAN;
+    } else if (!at.gives_center) {
         sm_curve curve = curve_of(self, slice);
         if (zeros > 0)
             sum.rise += zeros * sm_curve_rise(&curve, -at.center / at.scale);
         double steps = (sum.rise / (sum.count + zeros) + curve.at_zero) / self->gain;
-        self->value[slice] = sm_displace(at.center, steps, at.scale);
+        value = sm_displace(at.center, steps, at.scale);
     }
+    sm_write(self->value, slice, &value, 1);
 }
 
 static bool scan_tile(const sm_pass *pass, sm_workspace space, sm_tile tile, sm_window window,
@@ -153,7 +155,8 @@ static const double *finish_tile(const sm_pass *pass, sm_workspace space, sm_til
     sm_kernels_in_use->close_totals(&tile_state->totals, sm_padded(tile.width),
                                     1 / (tile_state->rows * self->gain),
                                     self->curve->at_zero / self->gain);
-    return memcpy(self->value + tile.first, tile_state->totals.total, tile.width * sizeof(double));
+    sm_write(self->value, tile.first, tile_state->totals.total, tile.width);
+    return tile_state->totals.total;
 }
 
 sm_status sm_smooth(const sm_slices *slices, const sm_smoothing *smoothing, sm_job job) {

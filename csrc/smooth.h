@@ -15,7 +15,7 @@ typedef struct {
     double factor;
     bool squared;
     double gain;
-    double *value;
+    sm_output value;
 } sm_smoothing;
 
 /* A scale of zero, or a center that is not finite, gives the center; NaN in the data gives NaN. */

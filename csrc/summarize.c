@@ -24,9 +24,10 @@ void sm_deliver(const sm_request *request, size_t index, sm_summary *summary) {
     double center = centered ? sm_parameter_at(request->given_center, index) : 0;
     sm_fit fit = sm_close(summary, request->keep, request->tuning, centered ? &center : NULL,
                           request->deviation);
-    double *outputs[] = {request->value, request->center,  request->knee,
-                         request->count, request->clipped, request->deviation};
-    double results[] = {fit.value, fit.center, fit.knee, fit.count, fit.clipped, fit.deviation};
+    sm_write(request->value, index, &fit.value, 1);
+    double *outputs[] = {request->center, request->knee, request->count, request->clipped,
+                         request->deviation};
+    double results[] = {fit.center, fit.knee, fit.count, fit.clipped, fit.deviation};
     for (size_t i = 0; i < sizeof results / sizeof *results; i++)
         if (outputs[i])
             outputs[i][index] = results[i];
@@ -116,8 +117,7 @@ static const double *finish_tile(const sm_pass *pass, sm_workspace space, sm_til
                                      sm_budget(request->tuning, scratch->columns.rows_seen),
                                      &scratch->fits);
     size_t bytes = tile.width * sizeof(double);
-    if (request->value)
-        memcpy(request->value + tile.first, scratch->fits.value, bytes);
+    sm_write(request->value, tile.first, scratch->fits.value, tile.width);
     if (request->center)
         memcpy(request->center + tile.first, scratch->fits.center, bytes);
     if (request->knee)

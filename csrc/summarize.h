@@ -10,8 +10,8 @@ typedef struct {
     size_t keep; /* at least sm_trimmed of the largest count */
     sm_tuning tuning;
     sm_parameter given_center;
-    double *value, *center, *knee;
-    double *count, *clipped, *deviation;
+    sm_output value;
+    double *center, *knee, *count, *clipped, *deviation;
     double *summaries; /* if wanted, these are sorted and nothing is closed */
 } sm_request;
 

@@ -17,14 +17,20 @@ def test_default(race, rng, dtype, power):
     against_np_mean(race, f"default, {dtype}, n = 1e{power}", x, limit=1.0, aim=0.7)
 
 
+@pytest.mark.parametrize("law", ["log-normal", "Normal with an offset"])
+def test_default_where_the_ends_must_be_watched(race, rng, law):
+    x = rng.lognormal(0, 1.35, 10**6) if law == "log-normal" else rng.normal(100, 1, 10**6)
+    against_np_mean(race, f"default, {law}, n = 1e6", x, limit=1.0 if law == "log-normal" else None)
+
+
 def test_sorted(race, rng):
     x = np.sort(heavy_tailed(rng, 10**6))
     against_np_mean(race, "default, sorted, n = 1e6", x, limit=2.5, aim=1.0)
 
 
 def test_worst_order(race):
-    """Every value is a new extreme, whichever end is read first."""
-    x = np.minimum(np.arange(1e6), np.arange(1e6)[::-1]) * (-1.0) ** np.arange(1e6)
+    """Nearly every value is a new extreme, and reading the far end first does not help."""
+    x = np.arange(1e6) * (-1.0) ** np.arange(1e6) * (np.arange(1e6) % 50_000 < 49_000)
     against_np_mean(race, "default, worst order, n = 1e6", x)
 
 

@@ -150,6 +150,11 @@ static bool convert(const char *start, ptrdiff_t stride, size_t count, sm_kind k
     }
 }
 
+static void narrow(const double *values, size_t count, float *out) {
+    for (size_t i = 0; i < count; i++)
+        out[i] = values[i];
+}
+
 static void multiply(double *values, size_t count, double factor) {
     for (size_t i = 0; i < count; i++)
         values[i] *= factor;
@@ -168,12 +173,14 @@ static bool has_nan(const double *values, size_t count) {
 static size_t drop_nan(double *values, size_t count) {
     if (!has_nan(values, count))
         return count;
-    size_t kept = 0;
-#pragma GCC unroll 4
-    for (size_t i = 0; i < count; i++) {
-        double x = values[i];
-        values[kept] = x;
-        kept += x == x;
+    size_t kept = 0, i = 0;
+    for (; i + LANES <= count; i += LANES) {
+        vec x = vec_load(values + i);
+        kept += store_where(values + kept, ~is_nan(x), x);
+    }
+    for (; i < count; i++) {
+        values[kept] = values[i];
+        kept += !isnan(values[i]);
     }
     return kept;
 }

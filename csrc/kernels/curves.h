@@ -1,134 +1,116 @@
-/* Sums of an estimator's curve over values whose center and scale are known. */
+/* Sums of an estimator's curve over values whose center and scale are known.
+ *
+ * The input is taken in strips of STEP values by up to BAND rows: real rows across columns, and
+ * consecutive steps along a row. Each of a strip's STEP lanes has its own total. */
 #include "../psi.h"
-#include "vector.h"
+#include "polynomials.h"
 
-INLINE vec core_polynomial(const sm_curve *curve, vec u) {
-    vec t = (vec)((vec_bits)u & (curve->additive ? -1 : INT64_MAX));
-    vec p = splat(curve->core.terms[SM_TERMS - 1]);
-    for (int power = SM_TERMS - 2; power >= 0; power--)
-        p = vec_fma(p, t, splat(curve->core.terms[power]));
-    return p;
+typedef struct {
+    const char *start;
+    ptrdiff_t row_stride, ahead;
+    size_t rows;
+    /* u = x·inverse_scale + intercept. The intercept's rounding moves the center by under an ulp.
+     */
+    vec inverse_scale[UNROLL], intercept[UNROLL];
+} strip;
+
+INLINE vec argument(const strip *from, size_t row, int j, bool single) {
+    const char *at = from->start + (ptrdiff_t)row * from->row_stride;
+    if (j == 0)
+        prefetch(at, from->ahead, STEP * sm_item_size(single));
+    return vec_fma(load_items(at, j * LANES, single), from->inverse_scale[j], from->intercept[j]);
 }
 
-/* Writes where each lane's terms are, and returns its variable. NaN gets the last piece. */
-INLINE vec find_pieces(const sm_pieces *pieces, vec u, int64_t *at) {
-    typedef uint64_t vec_unsigned __attribute__((vector_size(sizeof(vec))));
-    vec v = vec_min(vec_abs(u) + pieces->bias, splat(pieces->top));
-    vec_bits left = (vec_bits)v & -((int64_t)1 << pieces->dropped_bits);
-    vec_unsigned past_first = (vec_unsigned)(left - (vec_bits)splat(pieces->bias));
-    vec_bits offsets = (vec_bits)(past_first >> (pieces->dropped_bits - __builtin_ctz(SM_TERMS)));
-    if (pieces->negative_side)
-        offsets += less(u, splat(0)) & pieces->negative_side;
-    memcpy(at, &offsets, sizeof offsets);
-    return v - (vec)left;
-}
-
-INLINE vec piece_polynomial(const sm_pieces *pieces, const int64_t *at, vec t) {
-    vec pairs[SM_TERMS / 2];
-    for (int i = 0; i < SM_TERMS / 2; i++) {
-        vec even, odd;
-        load_pairs(pieces->terms + 2 * i, at, &even, &odd);
-        pairs[i] = vec_fma(odd, t, even);
-    }
-    vec t2 = t * t;
-    return vec_fma(vec_fma(vec_fma(pairs[3], t2, pairs[2]), t2, pairs[1]), t2, pairs[0]);
-}
-
-static __attribute__((noinline, cold)) void fill_from_exact_loop(const sm_curve *curve,
-                                                                 const double *u, double *rise) {
-    for (int i = 0; i < STEP; i++)
-        if (isnan(rise[i]))
-            rise[i] = u[i] == 0 ? 0 : sm_curve_rise(curve, u[i]);
-}
-
-INLINE vec_bits in_core(const sm_curve *curve, vec u) {
-    return at_most(vec_abs(u), splat(curve->core.radius));
-}
-
-/* Adds f(u) - f(0), by the cheapest form that holds for all of these STEP values. */
-INLINE void add_noisy(const sm_curve *curve, const vec *u, vec *totals) {
-    if (!any(~(in_core(curve, u[0]) & in_core(curve, u[1]) & in_core(curve, u[2]) &
-               in_core(curve, u[3])))) {
-        for (int j = 0; j < UNROLL; j++)
-            totals[j] = vec_fma(u[j], core_polynomial(curve, u[j]), totals[j]);
-        return;
-    }
-    vec rise[UNROLL];
-    if (curve->pieces.terms) {
-        int64_t at[STEP];
-        for (int j = 0; j < UNROLL; j++)
-            rise[j] = find_pieces(&curve->pieces, u[j], at + j * LANES);
-        /* Reading the offsets back from memory is cheaper than extracting them from registers. */
-        __asm__("" : "+m"(at));
-        for (int j = 0; j < UNROLL; j++)
-            rise[j] = u[j] * piece_polynomial(&curve->pieces, at + j * LANES, rise[j]);
-    } else {
-        for (int j = 0; j < UNROLL; j++)
-            rise[j] =
-                vec_select(in_core(curve, u[j]), u[j] * core_polynomial(curve, u[j]), splat(NAN));
-    }
-    if (any(is_nan(rise[0] + rise[1] + (rise[2] + rise[3])))) {
-        double arguments[STEP], results[STEP];
-        for (int j = 0; j < UNROLL; j++) {
-            vec_store(arguments + j * LANES, u[j]);
-            vec_store(results + j * LANES, rise[j]);
-        }
-        fill_from_exact_loop(curve, arguments, results);
-        for (int j = 0; j < UNROLL; j++)
-            rise[j] = vec_load(results + j * LANES);
-    }
+INLINE void load_arguments(const strip *from, size_t row, vec *u, bool single) {
     for (int j = 0; j < UNROLL; j++)
-        totals[j] += rise[j];
+        u[j] = argument(from, row, j, single);
 }
 
-INLINE void add_curve(const sm_curve *curve, const vec *u, vec *totals, bool noisy) {
-    if (noisy) {
-        add_noisy(curve, u, totals);
+/* Two vectors at a time, so that sixteen registers hold everything. */
+INLINE void add_psi(const strip *from, vec *totals, bool single) {
+#pragma GCC unroll 2
+    for (int pair = 0; pair < UNROLL; pair += 2) {
+        vec sixfold[2] = {0};
+        for (size_t row = 0; row < from->rows; row++) {
+            for (int j = 0; j < 2; j++) {
+                vec u = vec_clamp(argument(from, row, pair + j, single), splat(SM_KNEE));
+                sixfold[j] = in_register(vec_fma(u, vec_fnma(u, u, splat(6)), sixfold[j]));
+            }
+        }
+        for (int j = 0; j < 2; j++)
+            totals[pair + j] = vec_fma(sixfold[j], splat(1.0 / 6), totals[pair + j]);
+    }
+}
+
+/* Rows take the core polynomial until one leaves the core; that and the rest take the table. */
+INLINE void add_noisy(const strip *from, const sm_curve *curve, vec *totals, bool single) {
+    vec u[BAND][UNROLL], rise[BAND][UNROLL];
+    _Static_assert(BAND * STEP <= MOST_ARGUMENTS, "a strip must fit evaluate_curve");
+    size_t row = 0;
+    for (; row < from->rows; row++) {
+        vec near[UNROLL];
+        load_arguments(from, row, near, single);
+        if (any(~(in_core(curve, near[0]) & in_core(curve, near[1]) & in_core(curve, near[2]) &
+                  in_core(curve, near[3]))))
+            break;
+        for (int j = 0; j < UNROLL; j++)
+            totals[j] = vec_fma(near[j], core_polynomial(curve, near[j]), totals[j]);
+    }
+    size_t rest = from->rows - row;
+    if (rest == 0)
         return;
-    }
-    for (int j = 0; j < UNROLL; j++) {
-        vec clipped = vec_clamp(u[j], splat(SM_KNEE));
-        vec factor = vec_fma(clipped * clipped, splat(-1.0 / 6), splat(1));
-        totals[j] = vec_fma(clipped, factor, totals[j]);
-    }
+    for (size_t i = 0; i < rest; i++)
+        load_arguments(from, row + i, u[i], single);
+    evaluate_curve(curve, (const double *)u, rest * STEP, (double *)rise);
+    for (size_t i = 0; i < rest; i++)
+        for (int j = 0; j < UNROLL; j++)
+            totals[j] += rise[i][j];
+}
+
+/* The curve is NULL for psi itself. */
+INLINE void add_strip(const strip *from, const sm_curve *curve, vec *totals, bool single) {
+    if (curve)
+        add_noisy(from, curve, totals, single);
+    else
+        add_psi(from, totals, single);
 }
 
 /* Sums restart this often, which bounds the growth of their rounding error. */
-enum { CURVE_BLOCK = 64 * STEP };
+enum { CURVE_BLOCK = 16 * BAND * STEP };
 
-INLINE double sum_curve_typed(sm_run run, double center, double inverse_scale,
-                              const sm_curve *curve, bool noisy, bool single) {
-    const size_t item = sm_item_size(single), whole = run.count / STEP * STEP;
-    vec total = {0}, u[UNROLL];
-    for (size_t i = 0; i < whole;) {
-        vec totals[UNROLL] = {0};
-        for (size_t stop = sm_least(i + CURVE_BLOCK, whole); i < stop; i += STEP) {
-            prefetch(run.start + i * item, ROW_LOOKAHEAD, STEP * item);
-            for (int j = 0; j < UNROLL; j++)
-                u[j] = (load_items(run.start, i + j * LANES, single) - center) * inverse_scale;
-            add_curve(curve, u, totals, noisy);
-        }
-        total += totals[0] + totals[1] + (totals[2] + totals[3]);
+INLINE double sum_steps(sm_run run, double center, double inverse_scale, const sm_curve *curve,
+                        bool single) {
+    const size_t item = sm_item_size(single);
+    strip from = {.row_stride = STEP * item, .ahead = ROW_LOOKAHEAD};
+    for (int j = 0; j < UNROLL; j++) {
+        from.inverse_scale[j] = splat(inverse_scale);
+        from.intercept[j] = splat(-center * inverse_scale);
     }
-    if (whole < run.count) {
-        double rest[STEP] = {0};
-        for (size_t i = whole; i < run.count; i++)
-            rest[i - whole] = (sm_item(run.start, i, single) - center) * inverse_scale;
+    vec total = {0};
+    for (size_t i = 0; i < run.count;) {
         vec totals[UNROLL] = {0};
-        for (int j = 0; j < UNROLL; j++)
-            u[j] = vec_load(rest + j * LANES);
-        add_curve(curve, u, totals, noisy);
+        for (size_t stop = sm_least(i + CURVE_BLOCK, run.count); i < stop; i += from.rows * STEP) {
+            from.start = run.start + i * item;
+            from.rows = sm_least(BAND, (stop - i) / STEP);
+            add_strip(&from, curve, totals, single);
+        }
         total += totals[0] + totals[1] + (totals[2] + totals[3]);
     }
     return lane_sum(total);
 }
 
 static double sum_curve(sm_run run, double center, double inverse_scale, const sm_curve *curve) {
-    if (curve->law)
-        return run.single ? sum_curve_typed(run, center, inverse_scale, curve, true, true)
-                          : sum_curve_typed(run, center, inverse_scale, curve, true, false);
-    return run.single ? sum_curve_typed(run, center, inverse_scale, curve, false, true)
-                      : sum_curve_typed(run, center, inverse_scale, curve, false, false);
+    const sm_run steps = sm_run_part(run, 0, run.count / STEP * STEP);
+    const sm_curve *noisy = curve->law ? curve : NULL;
+    double sum = run.single ? sum_steps(steps, center, inverse_scale, noisy, true)
+                            : sum_steps(steps, center, inverse_scale, noisy, false);
+    if (steps.count == run.count)
+        return sum;
+    /* Padding with u = 0 adds nothing. */
+    double rest[STEP] = {0};
+    for (size_t i = steps.count; i < run.count; i++)
+        rest[i - steps.count] = (sm_item(run.start, i, run.single) - center) * inverse_scale;
+    return sum + sum_curve(sm_doubles(rest, STEP), 0, 1, curve);
 }
 
 /* A scale of zero gets u = 0. Any other that is not plain makes its total NaN. */
@@ -138,46 +120,52 @@ static void open_totals(sm_column_totals *all, size_t width, double factor, bool
         scale = factor * (squared ? vec_sqrt(scale) : scale);
         vec_bits plain = within(scale, SM_LEAST_PLAIN_SCALE, SM_GREATEST_PLAIN_SCALE);
         vec_store(all->scale + column, scale);
-        vec_store(all->inverse_scale + column, keep_where(plain, 1 / scale));
+        vec inverse = keep_where(plain, 1 / scale);
+        vec_store(all->inverse_scale + column, inverse);
+        vec_store(all->intercept + column, -vec_load(all->center + column) * inverse);
         vec_store(all->total + column, keep_where(~(plain | equal(scale, splat(0))), splat(NAN)));
     }
 }
 
-INLINE void sum_columns_typed(sm_panel panel, const sm_curve *curve, sm_column_totals *all,
-                              bool noisy, bool single) {
-    const size_t item = sm_item_size(single);
-    for (size_t first = 0; first < panel.rows; first += BAND) {
-        const size_t stop = sm_least(first + BAND, panel.rows);
-        const ptrdiff_t ahead = next_band(panel, first);
-        for (size_t column = 0; column < panel.width; column += STEP) {
-            vec totals[UNROLL] = {0}, u[UNROLL];
-            for (size_t row = first; row < stop; row++) {
-                const char *at = panel.start + (ptrdiff_t)row * panel.row_stride + column * item;
-                prefetch(at, ahead, STEP * item);
-                for (int j = 0; j < UNROLL; j++) {
-                    vec d = load_items(at, j * LANES, single) -
-                            vec_load(all->center + column + j * LANES);
-                    u[j] = d * vec_load(all->inverse_scale + column + j * LANES);
-                }
-                add_curve(curve, u, totals, noisy);
-            }
-            for (int j = 0; j < UNROLL; j++) {
-                double *total = all->total + column + j * LANES;
-                vec_store(total, vec_load(total) + totals[j]);
-            }
+INLINE void sum_band(sm_panel panel, size_t first, size_t rows, const sm_curve *curve,
+                     sm_column_totals *all, bool single) {
+    const char *band = panel.start + (ptrdiff_t)first * panel.row_stride;
+    for (size_t column = 0; column < panel.width; column += STEP) {
+        strip from = {.start = band + column * sm_item_size(single),
+                      .row_stride = panel.row_stride,
+                      .ahead = lookahead(panel, first, column),
+                      .rows = rows};
+        vec totals[UNROLL];
+        for (int j = 0; j < UNROLL; j++) {
+            size_t at = column + j * LANES;
+            from.inverse_scale[j] = vec_load(all->inverse_scale + at);
+            from.intercept[j] = vec_load(all->intercept + at);
+            totals[j] = vec_load(all->total + at);
         }
+        add_strip(&from, curve, totals, single);
+        for (int j = 0; j < UNROLL; j++)
+            vec_store(all->total + column + j * LANES, totals[j]);
+    }
+}
+
+INLINE void sum_columns_typed(sm_panel panel, const sm_curve *curve, sm_column_totals *all,
+                              bool single) {
+    for (size_t first = 0; first < panel.rows; first += BAND) {
+        size_t rows = sm_least(BAND, panel.rows - first);
+        if (curve->law)
+            sum_band(panel, first, rows, curve, all, single);
+        else if (rows == BAND)
+            sum_band(panel, first, BAND, NULL, all, single);
+        else
+            sum_band(panel, first, rows, NULL, all, single);
     }
 }
 
 static void sum_curve_columns(sm_panel panel, const sm_curve *curve, sm_column_totals *all) {
-    if (curve->law && panel.single)
-        sum_columns_typed(panel, curve, all, true, true);
-    else if (curve->law)
-        sum_columns_typed(panel, curve, all, true, false);
-    else if (panel.single)
-        sum_columns_typed(panel, curve, all, false, true);
+    if (panel.single)
+        sum_columns_typed(panel, curve, all, true);
     else
-        sum_columns_typed(panel, curve, all, false, false);
+        sum_columns_typed(panel, curve, all, false);
 }
 
 static void close_totals(sm_column_totals *all, size_t width, double weight, double bias) {

@@ -140,26 +140,21 @@ static sm_scan_result scan(sm_run run, sm_scan_plan plan) {
 
 INLINE size_t sieve_typed(sm_run run, sm_range range, double *inside, double *outside,
                           bool single) {
-    if (range.low > range.high) {
-        for (size_t i = 0; i < run.count; i++)
-            outside[i] = sm_item(run.start, i, single);
-        return run.count;
+    size_t refused = 0, i = 0;
+    for (; i + LANES <= run.count; i += LANES) {
+        vec x = load_items(run.start, i, single);
+        vec_bits in_range = within(x, range.low, range.high);
+        if (!any(~in_range)) {
+            vec_store(inside + i - refused, x);
+            continue;
+        }
+        store_where(inside + i - refused, in_range, x);
+        refused += store_where(outside + refused, ~in_range, x);
     }
-    size_t refused = 0;
-    for (size_t i = 0; i < run.count;) {
-        if (i + LANES <= run.count) {
-            vec x = load_items(run.start, i, single);
-            if (!any(~within(x, range.low, range.high))) {
-                vec_store(inside + i - refused, x);
-                i += LANES;
-                continue;
-            }
-        }
-        for (size_t stop = sm_least(i + LANES, run.count); i < stop; i++) {
-            double x = sm_item(run.start, i, single);
-            inside[i - refused] = outside[refused] = x;
-            refused += !((x >= range.low) & (x <= range.high));
-        }
+    for (; i < run.count; i++) {
+        double x = sm_item(run.start, i, single);
+        inside[i - refused] = outside[refused] = x;
+        refused += !((x >= range.low) & (x <= range.high));
     }
     return refused;
 }

@@ -1,4 +1,5 @@
 /* Gathers the kernels into one table. The including file defines LANES, TABLE and TABLE_NAME. */
+#include "column_closing.h"
 #include "columns.h"
 #include "convert.h"
 #include "curves.h"
@@ -9,6 +10,7 @@ const sm_kernels TABLE = {
     .name = TABLE_NAME,
     .step = STEP,
     .convert = convert,
+    .narrow = narrow,
     .multiply = multiply,
     .has_nan = has_nan,
     .drop_nan = drop_nan,

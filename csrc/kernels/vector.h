@@ -119,12 +119,17 @@ enum { ROW_LOOKAHEAD = 2048 };
  * than this would evict each other when the row stride is a multiple of 4096 bytes. */
 enum { BAND = 8 };
 
-/* The distance to the same place in the band after this one; after the last, in the next tile. */
-INLINE ptrdiff_t next_band(sm_panel panel, size_t first_row) {
+enum { COLUMN_LOOKAHEAD = 512 };
+
+/* What to prefetch at this column of a band: further along its rows, then the next band's start,
+ * and after the last band the next tile's. */
+INLINE ptrdiff_t lookahead(sm_panel panel, size_t first_row, size_t column) {
+    const size_t item = sm_item_size(panel.single);
+    if (column * item + COLUMN_LOOKAHEAD < panel.width * item)
+        return COLUMN_LOOKAHEAD;
     if (first_row + BAND < panel.rows)
-        return BAND * panel.row_stride;
-    return (ptrdiff_t)(panel.width * sm_item_size(panel.single)) -
-           (ptrdiff_t)first_row * panel.row_stride;
+        return COLUMN_LOOKAHEAD + BAND * panel.row_stride - (ptrdiff_t)(panel.width * item);
+    return COLUMN_LOOKAHEAD - (ptrdiff_t)first_row * panel.row_stride;
 }
 
 #endif

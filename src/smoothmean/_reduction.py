@@ -21,9 +21,6 @@ from smoothmean._types import Axis, Floats
 
 Estimator = Callable[[Slices, Options], dict[str, Any]]
 
-# Slices at a time, for estimators with one or two intermediate arrays, and with dozens.
-WIDE_BLOCK, NARROW_BLOCK = 1 << 17, 1 << 14
-
 
 class Axes(NamedTuple):
     kept: tuple[int, ...]
@@ -91,6 +88,19 @@ def explain_nan(value: Floats, slices: Slices, options: Options, masked: bool = 
     return slices.count() == 0
 
 
+def _ends_with_a_pass(options: Options) -> bool:
+    """Whether one pass over the whole slices gives the values, and so can write them in place."""
+    return options.method is Method.SELF_TUNED or options.method is Method.KNOWN_MOMENT
+
+
+def _slices_at_a_time(options: Options, direct: bool, gaps: bool) -> int:
+    """Fewer for estimators with more intermediate arrays, so that those stay within a few MB."""
+    if not direct:
+        return 1 << 14
+    lean = options.closes_from_summary or (options.guaranteed and not options.noise.additive)
+    return 1 << 19 if lean and not gaps else 1 << 16
+
+
 def _blocks(shape: tuple[int, ...], limit: int) -> Iterator[tuple[Any, ...]]:
     """Indices that cut the leading axes of an array into blocks of at most `limit` entries."""
     inner = math.prod(shape[1:])
@@ -132,15 +142,22 @@ def reduce(
     if masked:
         results["empty"] = np.empty(shape, bool)
 
-    light = len(dtypes) == 1 and not options.splits and options.method != Method.KNOWN_VARIANCE
-    for block in _blocks(shape, WIDE_BLOCK if light else NARROW_BLOCK):
+    only_values = len(dtypes) == 1
+    direct = (
+        only_values and _ends_with_a_pass(options) and dtypes["value"] in (np.float32, np.float64)
+    )
+    gaps = options.nan_policy == "omit" or operands.is_masked
+    for block in _blocks(shape, _slices_at_a_time(options, direct, gaps)):
         part = operands if block == (...,) else operands.map(itemgetter(block))
         settings = _block_of(options, order, block)
         slices = Slices(part, len(order), settings)
+        if direct:
+            slices.out = results["value"][block].reshape(-1)
         fields = estimator(slices, settings)
         fields["empty"] = explain_nan(fields["value"], slices, settings, masked)
         for field, result in results.items():
-            cast_into(result[block].reshape(-1), fields[field])
+            if not (direct and field == "value"):
+                cast_into(result[block].reshape(-1), fields[field])
 
     if order == sorted(order):
         return results

@@ -23,6 +23,10 @@ class Operands(NamedTuple):
     weights: Floats | None = None  # float64 factors, the same in every slice
     read: Callable[[int, int], Floats] | None = None  # stands in for the values of a 1-D array
 
+    @property
+    def is_masked(self) -> bool:
+        return self.where is not None or self.hidden is not None
+
     def map(self, change: Callable[[NDArray[Any]], NDArray[Any]]) -> Self:
         where, hidden, weights = (None if x is None else change(x) for x in self[1:4])
         return type(self)(change(self.values), where, hidden, weights, self.read)
@@ -47,7 +51,8 @@ class Slices:
     """Samples to estimate from: the first `kept` axes of the operands number them.
 
     Each sample is the `window` (start, stop) of its positions, or all of them, followed by
-    `zeros` that are not stored. Results are flat, in C order.
+    `zeros` that are not stored. Results are flat, in C order. If `out` is set, a pass that gives
+    the estimates writes them there.
     """
 
     def __init__(
@@ -61,8 +66,9 @@ class Slices:
         self._operands, self._kept, self._options = operands, kept, options
         self._zeros = zeros
         omit_nan = options.nan_policy == "omit"
-        self._has_gaps = omit_nan or operands.where is not None or operands.hidden is not None
+        self._has_gaps = omit_nan or operands.is_masked
         self._count: PerSlice | None = None
+        self.out: Floats | None = None
         self.native = passes.Slices(
             operands.values,
             kept,
@@ -120,13 +126,16 @@ class Slices:
         """Closes each sample's summary. The fields are those of sm_fit in csrc/closing.h."""
         keep = passes.trimmed(log_delta, outliers, self.longest())
         return self.native.summarize(
-            passes.Request(fields, self.size, keep, log_delta, outliers, center)
+            passes.Request(fields, self.size, keep, log_delta, outliers, center, self.out)
         )
 
     def summaries(self, keep: int) -> Floats:
         """A row for each sample, with the fields of sm_summary in csrc/summary.h."""
         request = passes.Request(["summaries"], self.size, keep, 0, 0, None)
         return self.native.summarize(request)["summaries"]
+
+    def smooth(self, curve: passes.Curve, center: PerSlice, width: PerSlice, **how: Any) -> Floats:
+        return self.native.smooth(curve, center, width, out=self.out, **how)
 
     def tally(self, center: PerSlice, scale: PerSlice) -> Tally:
         return Tally(*self.native.tally(center, scale).T)

@@ -39,9 +39,9 @@ def smooth(
     size: Any = np.divide(terms.spread, scale)
     shared = size.ndim == 0 and 0 < size < np.inf and slices.size > 1
     if shared and slices.total >= VALUES_WORTH_AN_ADDITIVE_TABLE:
-        return slices.native.smooth(_curve(noise, terms.drift * size, size, True), center, scale)
+        return slices.smooth(_curve(noise, terms.drift * size, size, True), center, scale)
     curve = _curve(noise, terms.drift, 1.0, False)
-    return slices.native.smooth(curve, center, scale, noise_size=size)
+    return slices.smooth(curve, center, scale, noise_size=size)
 
 
 def smooth_multiplicative(
@@ -56,11 +56,11 @@ def smooth_multiplicative(
     """The scale is factor·width, or factor·√width if `squared`."""
     if isinstance(noise, Bernoulli):
         # F_W = θ·ψ, and the gain θ cancels.
-        return slices.native.smooth(_PSI, center, width, factor=factor, squared=squared)
+        return slices.smooth(_PSI, center, width, factor=factor, squared=squared)
     # Dividing both the noise and the scale by √(E ε²) changes nothing, and puts every curve's
     # bend near u = 1, where the tables are.
     drift, spread, gain, rms, _ = map(float, noise._perturbation(log_delta, 1.0))
     curve = _curve(noise, drift * spread / rms, spread / rms, slices.total >= VALUES_WORTH_A_TABLE)
-    return slices.native.smooth(
+    return slices.smooth(
         curve, center, width, factor=factor / rms, squared=squared, gain=gain / rms
     )

@@ -69,6 +69,10 @@ cdef extern from "slices.h" nogil:
         ptrdiff_t stride
         bint single
 
+    ctypedef struct sm_output:
+        void *start
+        bint single
+
     ctypedef struct sm_slices:
         const char *base[4]
         sm_kind kind
@@ -92,7 +96,7 @@ cdef extern from "summarize.h" nogil:
         size_t keep
         sm_tuning tuning
         sm_parameter given_center
-        double *value
+        sm_output value
         double *center
         double *knee
         double *count
@@ -118,7 +122,7 @@ cdef extern from "smooth.h" nogil:
         double factor
         bint squared
         double gain
-        double *value
+        sm_output value
 
     sm_status sm_smooth(const sm_slices *, const sm_smoothing *, sm_job)
 

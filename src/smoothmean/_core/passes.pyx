@@ -69,7 +69,7 @@ cdef double long_default_mean(cnp.ndarray array, c.sm_tuning tuning, size_t work
     request.size = 1
     request.request.keep = c.sm_trimmed(tuning, slices.slices.length)
     request.request.tuning = tuning
-    request.request.value = &value
+    request.request.value.start = &value
     slices.workers = workers
     slices.summarize(request)
     return value
@@ -152,24 +152,42 @@ cdef double *doubles(cnp.ndarray array) noexcept:
     return <double *>cnp.PyArray_DATA(array)
 
 
+cdef c.sm_output as_output(cnp.ndarray array, size_t size) except *:
+    if array is None:
+        return c.sm_output(NULL, False)
+    cdef bint single = cnp.PyArray_TYPE(array) == cnp.NPY_FLOAT
+    if not (
+        (single or cnp.PyArray_TYPE(array) == cnp.NPY_DOUBLE)
+        and cnp.PyArray_ISCARRAY(array)
+        and <size_t>cnp.PyArray_SIZE(array) == size
+    ):
+        raise ValueError(f"the output must be {size} adjacent floats or doubles")
+    return c.sm_output(cnp.PyArray_DATA(array), single)
+
+
 cdef class Request(Call):
     """What to make of `size` summaries. After a pass, `results` maps each field to its array.
 
-    The fields are those of sm_request; "summaries" excludes the others.
+    The fields are those of sm_request; "summaries" excludes the others. The value goes to `out`,
+    if that is given.
     """
 
     cdef c.sm_request request
     cdef size_t size
     cdef readonly dict results
 
-    def __init__(self, fields, size_t size, size_t keep, double log_delta, double outliers, center):
+    def __init__(self, fields, size_t size, size_t keep, double log_delta, double outliers, center,
+                 out=None):
         self.size = size
         shapes = {"summaries": (size, c.sm_summary_size(keep))}
-        self.results = {field: np.empty(shapes.get(field, size)) for field in fields}
+        self.results = {
+            field: out if field == "value" and out is not None else np.empty(shapes.get(field, size))
+            for field in fields
+        }
         self.request.keep = keep
         self.request.tuning = c.sm_tuning(log_delta / 2, outliers)
         self.request.given_center = self.parameter(center, size)
-        self.request.value = self.output("value")
+        self.request.value = as_output(self.results.get("value"), size)
         self.request.center = self.output("center")
         self.request.knee = self.output("knee")
         self.request.count = self.output("count")
@@ -326,9 +344,9 @@ cdef class Slices(Call):
         return request.results
 
     def smooth(self, Curve curve not None, center, width, *, double factor=1, bint squared=False,
-               double gain=1, noise_size=None):
+               double gain=1, noise_size=None, out=None):
         cdef size_t count = self.slices.count
-        value = np.empty(count)
+        value = np.empty(count) if out is None else out
         cdef c.sm_smoothing smoothing
         smoothing.curve = &curve.curve
         smoothing.noise_size = self.parameter(noise_size, count)
@@ -337,7 +355,7 @@ cdef class Slices(Call):
         smoothing.factor = factor
         smoothing.squared = squared
         smoothing.gain = gain
-        smoothing.value = doubles(value)
+        smoothing.value = as_output(value, count)
         cdef c.sm_job job = self.own_job()
         with nogil:
             status = c.sm_smooth(&self.slices, &smoothing, job)

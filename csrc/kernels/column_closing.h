@@ -1,0 +1,109 @@
+/* The closing step of the default estimator, one column to a lane. */
+#include "vector.h"
+
+/* `d` holds the distances of the 2·keep sorted extremes from the center. Of two extremes that are
+ * `keep` places apart, exactly one is among the `keep` farthest. */
+INLINE vec knees_squared(const vec *d, size_t keep, vec squares, const double *shares) {
+    vec farthest[SM_FEW_EXTREMES]; /* squared, descending */
+    for (size_t i = 0; i < keep; i++) {
+        vec low = d[i] * d[i], high = d[keep + i] * d[keep + i];
+        squares += vec_min(low, high);
+        vec far = vec_max(low, high);
+        for (size_t j = 0; j < i; j++) {
+            vec held = farthest[j];
+            farthest[j] = vec_max(held, far);
+            far = vec_min(held, far);
+        }
+        farthest[i] = far;
+    }
+    vec least = squares * shares[keep];
+    for (size_t j = keep; j-- > 0;) {
+        squares += farthest[j];
+        least = vec_min(squares * shares[j], least);
+    }
+    return least;
+}
+
+typedef struct {
+    const sm_column_summaries *all;
+    size_t keep;
+    bool single;
+} closing;
+
+INLINE void load_distances(closing from, size_t column, vec shift, vec *d) {
+    vec pivot = vec_load(from.all->pivot + column);
+    for (size_t i = 0; i < 2 * from.keep; i++)
+        d[i] = load_items((const char *)from.all->extremes[i], column, from.single) - pivot - shift;
+}
+
+/* Whether the plain arithmetic here is right for these columns. */
+INLINE vec_bits is_sound(closing from, size_t column, const vec *d, vec squares, vec squared) {
+    const sm_column_summaries *all = from.all;
+    vec_bits sound = at_most(vec_load(all->s2 + column) * SM_LEAST_CENTERED_SHARE, squares);
+    if (from.single && !all->given_pivots)
+        return sound; /* no power of a float leaves the range of double */
+    /* A knee of zero must come from a constant bulk and ties, not from underflow. */
+    vec_bits varies = (vec_bits)vec_load((from.single ? all->s1 : all->varies) + column);
+    for (size_t i = 0; i < from.keep; i++)
+        varies |= (vec_bits)vec_min(vec_abs(d[i]), vec_abs(d[from.keep + i]));
+    return sound & (within(squared, SM_LEAST_SQUARES, SM_GREATEST_SQUARES) |
+                    (equal(squared, splat(0)) & equal((vec)varies, splat(0))));
+}
+
+/* The steps of sm_close, without its care for extreme magnitudes. They are three loops because
+ * one would be a chain of latencies too long for the processor to overlap. */
+INLINE void close_typed(closing from, size_t width, double budget, sm_column_fits *fits) {
+    enum { BATCH = 128 };
+    const sm_column_summaries *all = from.all;
+    const size_t keep = from.keep;
+    double shares[SM_FEW_EXTREMES + 1];
+    for (size_t j = 0; j <= keep; j++)
+        shares[j] = 1 / (budget - j);
+    const bool recenters = !all->given_pivots;
+    const double per_value = 1.0 / all->rows_seen;
+    const double per_bulk_value = recenters ? 1.0 / (all->rows_seen - 2 * keep) : 0;
+
+    for (size_t first = 0; first < width; first += BATCH) {
+        const size_t count = sm_least(BATCH, width - first) / LANES;
+        vec shift[BATCH / LANES], cubes[BATCH / LANES], squared[BATCH / LANES];
+        vec cube_weight[BATCH / LANES], d[2 * SM_FEW_EXTREMES];
+        for (size_t v = 0, column = first; v < count; v++, column += LANES) {
+            vec s1 = vec_load(all->s1 + column), s2 = vec_load(all->s2 + column);
+            shift[v] = s1 * per_bulk_value;
+            vec squares = vec_fnma(s1, shift[v], s2);
+            cubes[v] =
+                vec_fnma(shift[v], vec_fma(splat(2), squares, s2), vec_load(all->s3 + column));
+            load_distances(from, column, shift[v], d);
+            vec least = knees_squared(d, keep, squares, shares);
+            squared[v] = vec_select(is_sound(from, column, d, squares, least), least, splat(NAN));
+        }
+        for (size_t v = 0, column = first; v < count; v++, column += LANES) {
+            vec_store(fits->knee + column, vec_sqrt(squared[v]));
+            cube_weight[v] = keep_where(~equal(squared[v], splat(0)), (1.0 / 3) / squared[v]);
+        }
+        for (size_t v = 0, column = first; v < count; v++, column += LANES) {
+            vec sum = recenters ? splat(0) : vec_load(all->s1 + column), all_cubes = cubes[v];
+            load_distances(from, column, shift[v], d);
+            for (size_t i = 0; i < 2 * keep; i++) {
+                vec clipped = vec_clamp(d[i], vec_load(fits->knee + column));
+                sum += clipped;
+                all_cubes = vec_fma(clipped * clipped, clipped, all_cubes);
+            }
+            vec pivot = vec_load(all->pivot + column);
+            vec correction = vec_fnma(all_cubes, cube_weight[v], sum);
+            vec_store(fits->value + column,
+                      pivot + vec_fma(correction, splat(per_value), shift[v]));
+            vec_store(fits->center + column, pivot + shift[v]);
+        }
+    }
+}
+
+static void close_columns(const sm_column_summaries *all, size_t width, size_t keep, double budget,
+                          sm_column_fits *fits) {
+    if (keep != 2)
+        close_typed((closing){all, keep, all->single}, width, budget, fits);
+    else if (all->single)
+        close_typed((closing){all, 2, true}, width, budget, fits);
+    else
+        close_typed((closing){all, 2, false}, width, budget, fits);
+}
