@@ -6,47 +6,15 @@
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
-#include <string.h>
 
 #include "curve.h"
 #include "moments.h"
+#include "run.h"
 
 enum {
-    SM_BLOCK = 256, /* values that are redone when one of them is a new extreme */
     SM_TILE = 2048, /* columns whose sums stay in cache; narrower rows defeat the prefetcher */
     SM_FEW_EXTREMES = 16, /* a side; up to here, insertion beats selection */
 };
-
-static inline size_t sm_least(size_t a, size_t b) { return a < b ? a : b; }
-
-/* Adjacent floats or doubles in native byte order, not necessarily aligned. */
-typedef struct {
-    const char *start;
-    size_t count;
-    bool single;
-} sm_run;
-
-static inline size_t sm_item_size(bool single) { return single ? sizeof(float) : sizeof(double); }
-
-static inline sm_run sm_doubles(const double *values, size_t count) {
-    return (sm_run){(const char *)values, count, false};
-}
-
-/* At most `count` values, from `first` on. */
-static inline sm_run sm_run_part(sm_run run, size_t first, size_t count) {
-    return (sm_run){run.start + first * sm_item_size(run.single),
-                    sm_least(count, run.count - first), run.single};
-}
-
-static inline double sm_item(const char *start, size_t index, bool single) {
-    float narrow;
-    double wide;
-    if (single)
-        memcpy(&narrow, start + index * sizeof narrow, sizeof narrow);
-    else
-        memcpy(&wide, start + index * sizeof wide, sizeof wide);
-    return single ? narrow : wide;
-}
 
 /* Rows of adjacent floats or doubles. The width is a multiple of the kernels' `step`. */
 typedef struct {
@@ -70,7 +38,7 @@ typedef struct {
 } sm_scan_plan;
 
 typedef struct {
-    size_t count;
+    size_t blocks;
     sm_power_sums sums;
     double spread; /* about the largest distance; it can underflow unless both sides are watched */
 } sm_scan_result;
@@ -149,11 +117,10 @@ typedef struct {
 
     /* `spread` is the largest distance from the pivot. */
     sm_power_sums (*power_sums)(const double *values, size_t count, double pivot, double *spread);
-    /* The least and greatest value, NaN aside. A few values at the end may be overlooked, unless
-     * the run is a whole block. */
+    /* The least and greatest value, NaN aside. It may overlook the last count % 32 values. */
     sm_range (*extent)(sm_run run);
-    /* Sums the leading whole blocks that lie in the range. */
-    sm_scan_result (*scan)(sm_run run, sm_scan_plan plan);
+    /* Sums the leading blocks that lie in the range. */
+    sm_scan_result (*scan)(sm_braid braid, sm_scan_plan plan);
     /* Parts values by the range, NaN being outside. Returns how many are outside. */
     size_t (*sieve)(sm_run run, sm_range range, double *inside, double *outside);
 

@@ -66,16 +66,20 @@ static double sum_mostly_cubic(sm_run run, placement at, const sm_curve *curve) 
     const double *terms = curve->cubic.terms, inverse = 1 / at.scale;
     const double reach = curve->cubic.radius * at.scale;
     const sm_scan_plan plan = {{at.center - reach, at.center + reach}, at.center, false, false};
-    double sum = 0;
-    for (size_t done = 0, detour = SM_BLOCK; done < run.count; done += detour) {
-        sm_scan_result scan = sm_kernels_in_use->scan(sm_run_part(run, done, run.count), plan);
+    const sm_braid braid = sm_braid_from(&run);
+    double sum = sm_kernels_in_use->sum_curve(run, at.center, inverse, curve);
+    for (size_t done = 0, detour = 1; done < braid.blocks; done += detour) {
+        sm_scan_result scan =
+            sm_kernels_in_use->scan(sm_braid_part(braid, done, braid.blocks), plan);
         double higher = terms[1] * scan.sums.s2 + inverse * terms[2] * scan.sums.s3;
         sum += inverse * (terms[0] * scan.sums.s1 + inverse * higher);
-        done += scan.count;
+        done += scan.blocks;
         /* Where scans keep failing, try them less often. */
-        detour = scan.count > SM_BLOCK ? SM_BLOCK : 4 * detour;
-        sum +=
-            sm_kernels_in_use->sum_curve(sm_run_part(run, done, detour), at.center, inverse, curve);
+        detour = scan.blocks > 1 ? 1 : 4 * detour;
+        for (size_t i = 0; i < SM_STRANDS; i++) {
+            sm_run strand = sm_strand(sm_braid_part(braid, done, detour), i);
+            sum += sm_kernels_in_use->sum_curve(strand, at.center, inverse, curve);
+        }
     }
     return sum;
 }

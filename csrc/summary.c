@@ -124,37 +124,42 @@ static sm_scan_plan plan_scan(const sm_summary *summary, size_t keep) {
     return plan;
 }
 
-/* The fast path. Returns how many leading values it took. */
-static size_t add_scanned(sm_summary *summary, size_t keep, sm_run run) {
-    if (run.count < SM_BLOCK)
-        return 0;
+static void add_block(sm_summary *summary, size_t keep, sm_braid braid, size_t block) {
+    double room[SM_BLOCK];
+    add_sieved(summary, keep, sm_gather_block(braid, block, room));
+}
+
+/* The fast path. Returns how many leading blocks it took. */
+static size_t add_scanned(sm_summary *summary, size_t keep, sm_braid braid) {
     sm_scan_plan plan = plan_scan(summary, keep);
-    sm_scan_result scan = sm_kernels_in_use->scan(run, plan);
-    if (scan.count > 0 && (scan.spread == 0 || sm_unit_for(scan.spread) == 1))
+    sm_scan_result scan = sm_kernels_in_use->scan(braid, plan);
+    if (scan.blocks > 0 && (scan.spread == 0 || sm_unit_for(scan.spread) == 1))
         sm_moments_merge(&summary->bulk,
-                         sm_moments_from_sums(scan.count, plan.pivot, 1, scan.sums));
+                         sm_moments_from_sums(scan.blocks * SM_BLOCK, plan.pivot, 1, scan.sums));
     else
-        for (size_t done = 0; done < scan.count; done += SM_BLOCK)
-            add_sieved(summary, keep, sm_run_part(run, done, SM_BLOCK));
-    return scan.count;
+        for (size_t block = 0; block < scan.blocks; block++)
+            add_block(summary, keep, braid, block);
+    return scan.blocks;
 }
 
 void sm_summary_add(sm_summary *summary, size_t keep, sm_run run) {
     summary->count += run.count;
-    for (size_t done = 0; done < run.count;) {
-        size_t to_sieve = OPENING;
-        if (summary->bulk.count >= SM_BLOCK) {
-            size_t allowed = (size_t)summary->bulk.count / SM_BLOCK * SM_BLOCK * RUN_PER_BULK;
-            sm_run part = sm_run_part(run, done, allowed);
-            size_t taken = add_scanned(summary, keep, part);
-            done += taken;
-            if (taken == part.count)
-                continue;
-            to_sieve = SM_BLOCK;
-        }
-        add_sieved(summary, keep, sm_run_part(run, done, to_sieve));
-        done += to_sieve;
+    while (summary->bulk.count < SM_BLOCK && run.count > 0) {
+        sm_run opening = sm_run_part(run, 0, OPENING);
+        add_sieved(summary, keep, opening);
+        run = sm_run_part(run, opening.count, run.count);
     }
+    sm_braid braid = sm_braid_from(&run);
+    for (size_t done = 0; done < braid.blocks;) {
+        size_t allowed = (size_t)summary->bulk.count / SM_BLOCK * RUN_PER_BULK;
+        sm_braid part = sm_braid_part(braid, done, allowed);
+        size_t taken = add_scanned(summary, keep, part);
+        done += taken;
+        if (taken < part.blocks)
+            add_block(summary, keep, braid, done++);
+    }
+    if (run.count > 0)
+        add_sieved(summary, keep, run);
 }
 
 /* The caller has just added values that enclose this bulk. */

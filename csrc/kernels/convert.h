@@ -94,7 +94,23 @@ INLINE void convert_loop(conversion job, sm_kind kind, size_t size, ptrdiff_t st
         out[i] = as_double(read_number(start + (ptrdiff_t)i * stride, size, swapped), kind);
 }
 
+/* Left to itself, the compiler widens strided floats one at a time. */
+INLINE conversion gather_singles(conversion job) {
+#pragma GCC unroll 2
+    for (; job.count > LANES; job.count -= LANES) {
+        half_singles items = {0};
+        for (int lane = 0; lane < LANES; lane++)
+            items[lane] = read_number(job.start + lane * job.stride, sizeof(float), false).f32;
+        vec_store(job.out, widen(items));
+        job.start += LANES * job.stride;
+        job.out += LANES;
+    }
+    return job;
+}
+
 INLINE bool convert_kind(conversion job, sm_kind kind, size_t size) {
+    if (kind == SM_FLOAT32 && !job.swapped && job.stride != sizeof(float))
+        job = gather_singles(job);
     if (job.swapped)
         convert_loop(job, kind, size, job.stride, true);
     else if (job.stride == (ptrdiff_t)size)

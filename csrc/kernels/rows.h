@@ -34,8 +34,8 @@ INLINE sm_range extent_typed(sm_run run, bool single) {
             greatest[j] = pack_max(x, greatest[j], single);
         }
     }
-    return (sm_range){-lane_max(-pack_least(pack_min(least[0], least[1], single), single)),
-                      lane_max(pack_greatest(pack_max(greatest[0], greatest[1], single), single))};
+    return (sm_range){-lane_max(-pack_least(least, single)),
+                      lane_max(pack_greatest(greatest, single))};
 }
 
 static sm_range extent(sm_run run) {
@@ -53,26 +53,34 @@ typedef struct {
     vec least, greatest; /* on the sides that are watched; else the pivot */
 } block_scan;
 
-INLINE block_scan scan_block(const char *block, double pivot, scan_variant variant) {
+INLINE block_scan scan_block(sm_braid block, double pivot, scan_variant variant) {
     const bool single = variant.single;
     const size_t item = sm_item_size(single);
-    /* Watching takes registers, and leaves time for fewer accumulators to keep up. */
-    const int chains = variant.watches_low && variant.watches_high ? 2 : UNROLL;
-    vec_sums sums[UNROLL] = {0};
-    vec least = pack_splat(INFINITY, single), greatest = pack_splat(-INFINITY, single);
+    /* As many separate accumulators as the registers allow. */
+    const int watched = variant.watches_low + variant.watches_high;
+    const int chains = watched == 2 ? 2 : SM_STRANDS, s1_chains = watched ? 2 : SM_STRANDS;
+    vec_sums sums[SM_STRANDS] = {0};
+    vec least[2], greatest[2];
+    least[0] = least[1] = pack_splat(INFINITY, single);
+    greatest[0] = greatest[1] = pack_splat(-INFINITY, single);
 #pragma GCC unroll 2
-    for (const char *at = block; at < block + SM_BLOCK * item; at += STEP * item) {
-        prefetch(at, ROW_LOOKAHEAD, STEP * item);
-        for (size_t byte = 0; byte < STEP * item; byte += 2 * sizeof(vec)) {
-            vec a = vec_load(at + byte), b = vec_load(at + byte + sizeof(vec));
+    for (const char *at = block.start; at < block.start + SM_STRETCH * item; at += sizeof(vec)) {
+#pragma GCC unroll 4
+        for (int strand = 0; strand < SM_STRANDS; strand++) {
+            vec pack = vec_load(at + strand * block.gap);
+            if (watched)
+                pack = in_register(pack);
             if (variant.watches_low)
-                least = pack_min(least, pack_min(a, b, single), single);
+                least[strand % 2] = pack_min(least[strand % 2], pack, single);
             if (variant.watches_high)
-                greatest = pack_max(greatest, pack_max(a, b, single), single);
-        }
-        for (int j = 0; j < UNROLL; j++) {
-            vec x = load_items(at, j * LANES, single);
-            add_powers(&sums[j % chains], variant.subtracts ? x - pivot : x);
+                greatest[strand % 2] = pack_max(greatest[strand % 2], pack, single);
+            for (int part = 0; part < pack_parts(single); part++) {
+                vec x = single ? load_items(at + strand * block.gap, part * LANES, true) : pack;
+                vec d = variant.subtracts ? x - pivot : x;
+                int chain = strand * pack_parts(single) + part;
+                sums[chain % s1_chains].s1 += d;
+                add_higher_powers(&sums[chain % chains], d);
+            }
         }
     }
     block_scan result = {
@@ -88,30 +96,38 @@ INLINE block_scan scan_block(const char *block, double pivot, scan_variant varia
     return result;
 }
 
+static __attribute__((noinline, cold)) bool lies_in(sm_braid block, sm_range range) {
+    for (size_t strand = 0; strand < SM_STRANDS; strand++) {
+        sm_range actual = extent(sm_strand(block, strand));
+        if (actual.low < range.low || actual.high > range.high)
+            return false;
+    }
+    return true;
+}
+
 /* Takes a block's sums first, and drops them if the block turns out not to lie in the range. */
-INLINE sm_scan_result scan_blocks(sm_run run, sm_scan_plan plan, scan_variant variant) {
+INLINE sm_scan_result scan_blocks(sm_braid braid, sm_scan_plan plan, scan_variant variant) {
     const sm_range range = plan.range;
     /* No value can be this far from the pivot if a sum of squares that includes it is smaller. */
     const double low_gap = variant.watches_low ? INFINITY : plan.pivot - range.low;
     const double high_gap = variant.watches_high ? INFINITY : range.high - plan.pivot;
     const double gap = sm_larger(-sm_larger(-low_gap, -high_gap), 0);
 
+    braid.single = variant.single;
     vec_sums total = {0};
     vec reach = {0};
     size_t taken = 0;
-    for (; taken + SM_BLOCK <= run.count; taken += SM_BLOCK) {
-        sm_run block = sm_run_part(run, taken, SM_BLOCK);
-        block_scan found = scan_block(block.start, plan.pivot, variant);
+    for (; taken < braid.blocks; taken++) {
+        sm_braid block = sm_braid_part(braid, taken, 1);
+        block_scan found = scan_block(block, plan.pivot, variant);
         vec_bits doubt = at_most(splat(gap * gap), found.largest_squares) | is_nan(found.sums.s2);
         if (variant.watches_low)
             doubt |= less(found.least, splat(range.low));
         if (variant.watches_high)
             doubt |= less(splat(range.high), found.greatest);
-        if (__builtin_expect(any(doubt), 0)) {
-            sm_range actual = extent_typed(block, variant.single);
-            if (any(is_nan(found.sums.s2)) || actual.low < range.low || actual.high > range.high)
-                break;
-        }
+        if (__builtin_expect(any(doubt), 0) &&
+            (any(is_nan(found.sums.s2)) || !lies_in(block, range)))
+            break;
         if (variant.watches_low && variant.watches_high)
             reach = vec_max(reach, vec_max(plan.pivot - found.least, found.greatest - plan.pivot));
         total = merge_sums(total, found.sums);
@@ -120,22 +136,23 @@ INLINE sm_scan_result scan_blocks(sm_run run, sm_scan_plan plan, scan_variant va
     return (sm_scan_result){taken, sums, sm_larger(lane_max(reach), sqrt(sums.s2))};
 }
 
-INLINE sm_scan_result scan_watching(sm_run run, sm_scan_plan plan, bool single, bool subtracts) {
+INLINE sm_scan_result scan_watching(sm_braid braid, sm_scan_plan plan, bool single,
+                                    bool subtracts) {
     if (plan.watch_low && plan.watch_high)
-        return scan_blocks(run, plan, (scan_variant){single, subtracts, true, true});
+        return scan_blocks(braid, plan, (scan_variant){single, subtracts, true, true});
     if (plan.watch_low)
-        return scan_blocks(run, plan, (scan_variant){single, subtracts, true, false});
+        return scan_blocks(braid, plan, (scan_variant){single, subtracts, true, false});
     if (plan.watch_high)
-        return scan_blocks(run, plan, (scan_variant){single, subtracts, false, true});
-    return scan_blocks(run, plan, (scan_variant){single, subtracts, false, false});
+        return scan_blocks(braid, plan, (scan_variant){single, subtracts, false, true});
+    return scan_blocks(braid, plan, (scan_variant){single, subtracts, false, false});
 }
 
-static sm_scan_result scan(sm_run run, sm_scan_plan plan) {
+static sm_scan_result scan(sm_braid braid, sm_scan_plan plan) {
     if (plan.pivot == 0)
-        return run.single ? scan_watching(run, plan, true, false)
-                          : scan_watching(run, plan, false, false);
-    return run.single ? scan_watching(run, plan, true, true)
-                      : scan_watching(run, plan, false, true);
+        return braid.single ? scan_watching(braid, plan, true, false)
+                            : scan_watching(braid, plan, false, false);
+    return braid.single ? scan_watching(braid, plan, true, true)
+                        : scan_watching(braid, plan, false, true);
 }
 
 INLINE size_t sieve_typed(sm_run run, sm_range range, double *inside, double *outside,

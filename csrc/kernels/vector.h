@@ -82,12 +82,14 @@ INLINE vec pack_part(vec pack, int part, bool single) {
     return single ? widen(view.halves[part]) : pack;
 }
 
-/* Lane by lane, the least or the greatest of a pack's parts. */
-INLINE vec pack_least(vec pack, bool single) {
+/* Lane by lane, the least or the greatest of all the parts of two packs. */
+INLINE vec pack_least(const vec *packs, bool single) {
+    vec pack = pack_min(packs[0], packs[1], single);
     return single ? vec_min(pack_part(pack, 0, true), pack_part(pack, 1, true)) : pack;
 }
 
-INLINE vec pack_greatest(vec pack, bool single) {
+INLINE vec pack_greatest(const vec *packs, bool single) {
+    vec pack = pack_max(packs[0], packs[1], single);
     return single ? vec_max(pack_part(pack, 0, true), pack_part(pack, 1, true)) : pack;
 }
 
@@ -95,11 +97,15 @@ typedef struct {
     vec s1, s2, s3;
 } vec_sums;
 
-INLINE void add_powers(vec_sums *sums, vec d) {
-    sums->s1 += d;
+INLINE void add_higher_powers(vec_sums *sums, vec d) {
     /* Fused, because on some processors the adders also do every min, max and conversion. */
     sums->s2 = vec_fma(d, d, sums->s2);
     sums->s3 = vec_fma(d * d, d, sums->s3);
+}
+
+INLINE void add_powers(vec_sums *sums, vec d) {
+    sums->s1 += d;
+    add_higher_powers(sums, d);
 }
 
 INLINE sm_power_sums total_sums(vec_sums sums) {
