@@ -123,6 +123,14 @@ sm_status sm_summarize_groups(const sm_slices *columns, sm_groups groups, bool o
                         SM_BUFFER * sizeof(double) + groups.count * per_group);
 }
 
+void sm_count_by_group(sm_groups groups, size_t length, int64_t *sizes) {
+    for (size_t position = 0; position < length; position++) {
+        size_t g = group_at(groups, position);
+        if (g < groups.count)
+            sizes[g]++;
+    }
+}
+
 void sm_list_by_group(sm_groups groups, size_t length, int64_t *next, int64_t *positions) {
     for (size_t position = 0; position < length; position++) {
         size_t g = group_at(groups, position);

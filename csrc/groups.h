@@ -16,6 +16,9 @@ typedef struct {
 sm_status sm_summarize_groups(const sm_slices *columns, sm_groups groups, bool omit_nan,
                               const sm_request *request, sm_job job);
 
+/* Adds to `sizes` how many positions each group has. */
+void sm_count_by_group(sm_groups groups, size_t length, int64_t *sizes);
+
 /* Lists positions group by group, in their order within each. `next` holds where each group
  * starts in that list, and afterwards where it stops. */
 void sm_list_by_group(sm_groups groups, size_t length, int64_t *next, int64_t *positions);

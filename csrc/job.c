@@ -94,6 +94,8 @@ static void await_helpers(sm_worker *caller) {
 
 sm_status sm_run_tasks(sm_job job, sm_task *task, const void *argument, size_t count,
                        size_t scratch_size) {
+    if (count == 0)
+        return SM_OK;
     sm_crew crew = {job, task, argument, count, scratch_size, 0, 0, SM_OK};
     size_t workers = job.workers < count ? job.workers : count, started = 0;
     pthread_t *helpers = workers > 1 ? malloc((workers - 1) * sizeof *helpers) : NULL;

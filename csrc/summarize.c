@@ -14,7 +14,7 @@ enum {
 void sm_deliver(const sm_request *request, size_t index, sm_summary *summary) {
     if (request->summaries) {
         sm_summary_sort(summary, request->keep);
-        size_t size = sm_summary_size(request->keep);
+        size_t size = sm_sorted_size(request->keep);
         size_t used = SM_SUMMARY_HEADER + (size_t)summary->held_count;
         double *out = memcpy(request->summaries + index * size, summary, used * sizeof *out);
         memset(out + used, 0, (size - used) * sizeof *out);
@@ -162,7 +162,7 @@ static void combine_some(const void *argument, sm_worker *worker, size_t task) {
     for (size_t index = first; index < sm_least(first + COMBINED_PER_TASK, self->count); index++) {
         memset(merged, 0, sizeof *merged);
         for (const sm_stored *part = self->parts; part < self->parts + self->part_count; part++) {
-            const double *stored = part->summaries + index * sm_summary_size(part->keep);
+            const double *stored = part->summaries + index * sm_sorted_size(part->keep);
             sm_summary_merge(merged, keep, (const sm_summary *)stored);
         }
         sm_deliver(self->request, index, merged);

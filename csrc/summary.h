@@ -24,8 +24,9 @@ typedef struct {
 
 enum { SM_SUMMARY_HEADER = sizeof(sm_summary) / sizeof(double) };
 
-/* In doubles, the header included. */
+/* In doubles, the header included: while values are being added, and once sorted. */
 size_t sm_summary_size(size_t keep);
+static inline size_t sm_sorted_size(size_t keep) { return SM_SUMMARY_HEADER + 2 * keep; }
 
 /* The finite values that can go straight to the bulk. Empty until the extremes are known. */
 static inline sm_range sm_summary_bulk_range(const sm_summary *summary, size_t keep) {

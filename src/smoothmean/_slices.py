@@ -51,7 +51,8 @@ class Slices:
     """Samples to estimate from: the first `kept` axes of the operands number them.
 
     Each sample is the `window` (start, stop) of its positions, or all of them, followed by
-    `zeros` that are not stored. Results are flat, in C order. If `out` is set, a pass that gives
+    `zeros` that are not stored. Unless they must stay `ordered`, positions follow memory.
+    Results are flat, in C order. If `out` is set, a pass that gives
     the estimates writes them there.
     """
 
@@ -60,6 +61,7 @@ class Slices:
         operands: Operands,
         kept: int,
         options: Options,
+        ordered: bool = False,
         window: tuple[PerSlice, PerSlice] | None = None,
         zeros: Floats | None = None,
     ) -> None:
@@ -77,15 +79,19 @@ class Slices:
             weights=operands.weights,
             read=operands.read,
             omit_nan=omit_nan,
-            ordered=options.splits or window is not None,
+            ordered=ordered or options.splits,
             start=window[0] if window else None,
             stop=window[1] if window else None,
             zeros=zeros,
         )
         self.size = self.native.size
-        self.total = self.size * self.native.typical_length
         self.native.workers = threads_for(self.total, options.workers)
         self._window = window or (0.0, float(self.native.length))
+
+    @property
+    def total(self) -> int:
+        """About how many stored values there are."""
+        return self.size * self.native.typical_length
 
     def _positions(self) -> PerSlice:
         stored = self._window[1] - self._window[0]
@@ -108,17 +114,20 @@ class Slices:
 
     def has_nan(self) -> bool:
         options = self._options._replace(nan_policy="omit")
-        without = Slices(self._operands, self._kept, options, self._window, self._zeros)
+        without = Slices(self._operands, self._kept, options, True, self._window, self._zeros)
         return bool(np.any(without.count() != self.count()))
+
+    def _part(self, start: PerSlice, stop: PerSlice, count: PerSlice) -> Slices:
+        part = object.__new__(Slices)
+        part.__dict__.update(self.__dict__, _window=(start, stop), _count=count, out=None)
+        part.native = self.native.within(start, stop)
+        return part
 
     def split(self, first: PerSlice) -> tuple[Slices, Slices]:
         """Each sample's `first` values, and the rest."""
         start, stop = self._window
         cut = self.native.locate(first) if self._has_gaps else start + first
-        head = Slices(self._operands, self._kept, self._options, (start, cut))
-        tail = Slices(self._operands, self._kept, self._options, (cut, stop))
-        head._count, tail._count = first, self.count() - first
-        return head, tail
+        return self._part(start, cut, first), self._part(cut, stop, self.count() - first)
 
     def fit(
         self, fields: Sequence[str], log_delta: float, outliers: int, center: PerSlice | None = None

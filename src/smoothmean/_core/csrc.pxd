@@ -23,6 +23,8 @@ cdef extern from "kernels.h" nogil:
     ctypedef struct sm_kernels:
         const char *name
 
+    double sm_item(const char *start, size_t index, bint single)
+
     const sm_kernels *sm_kernels_in_use
     const sm_kernels *sm_supported_kernels(size_t index)
 
@@ -109,7 +111,11 @@ cdef extern from "summarize.h" nogil:
         size_t keep
 
     size_t sm_trimmed(sm_tuning tuning, double count)
-    size_t sm_summary_size(size_t keep)
+    ctypedef struct sm_summary:
+        pass
+
+    size_t sm_sorted_size(size_t keep)
+    void sm_summary_add(sm_summary *, size_t keep, sm_run run)
     double sm_default_mean(sm_run run, sm_tuning tuning)
     sm_status sm_summarize(const sm_slices *, const sm_request *, sm_job)
     sm_status sm_combine(const sm_stored *, size_t parts, size_t count, const sm_request *, sm_job)
@@ -144,4 +150,5 @@ cdef extern from "groups.h" nogil:
     sm_status sm_summarize_groups(
         const sm_slices *, sm_groups, bint omit_nan, const sm_request *, sm_job
     )
+    void sm_count_by_group(sm_groups, size_t length, int64_t *sizes)
     void sm_list_by_group(sm_groups, size_t length, int64_t *next, int64_t *positions)

@@ -59,7 +59,7 @@ def trimmed(double log_delta, double outliers, double count):
 
 
 def summary_size(size_t keep):
-    return c.sm_summary_size(keep)
+    return c.sm_sorted_size(keep)
 
 
 cdef double long_default_mean(cnp.ndarray array, c.sm_tuning tuning, size_t workers) except? -1:
@@ -75,30 +75,55 @@ cdef double long_default_mean(cnp.ndarray array, c.sm_tuning tuning, size_t work
     return value
 
 
-def quick_default_mean(a, delta, workers, threads_for):
-    """The default for a contiguous float array, or None if the general path must answer."""
-    if not (cnp.PyArray_CheckExact(a) and type(delta) is float and 0 < <double>delta < 0.5):
-        return None
+cdef bint is_plain_run(a, c.sm_run *run) noexcept:
+    """Whether `a` is a contiguous array of native floats or doubles; if so, fills `run`."""
+    if not cnp.PyArray_CheckExact(a):
+        return False
     cdef cnp.ndarray array = <cnp.ndarray>a
     cdef bint single = cnp.PyArray_TYPE(array) == cnp.NPY_FLOAT
-    cdef size_t count = cnp.PyArray_SIZE(array)
-    cdef c.sm_tuning tuning = c.sm_tuning(-log(<double>delta) / 2, 0)
-    if not (
+    run[0] = c.sm_run(cnp.PyArray_BYTES(array), cnp.PyArray_SIZE(array), single)
+    return (
         (single or cnp.PyArray_TYPE(array) == cnp.NPY_DOUBLE)
         and cnp.PyArray_ISONESEGMENT(array)
         and cnp.PyArray_ISNOTSWAPPED(array)
-        and c.sm_trimmed(tuning, count) <= c.SM_FEW_EXTREMES
-    ):
+    )
+
+
+def quick_default_mean(a, delta, workers, threads_for):
+    """The default for a contiguous float array, or None if the general path must answer."""
+    cdef c.sm_run run
+    if not (is_plain_run(a, &run) and type(delta) is float and 0 < <double>delta < 0.5):
         return None
+    cdef c.sm_tuning tuning = c.sm_tuning(-log(<double>delta) / 2, 0)
     cdef double value
-    if count <= LONGEST_QUICK_CALL:
-        value = c.sm_default_mean(c.sm_run(cnp.PyArray_BYTES(array), count, single), tuning)
+    if run.count <= LONGEST_QUICK_CALL and c.sm_trimmed(tuning, run.count) <= c.SM_FEW_EXTREMES:
+        value = c.sm_default_mean(run, tuning)
     else:
-        value = long_default_mean(array, tuning, threads_for(count, workers))
+        value = long_default_mean(a, tuning, threads_for(run.count, workers))
     if isnan(value):
         return None
     cdef float narrow = <float>value
-    return PyArray_Scalar(<void *>&narrow if single else <void *>&value, array.descr, NULL)
+    cdef void *scalar = <void *>&narrow if run.single else <void *>&value
+    return PyArray_Scalar(scalar, (<cnp.ndarray>a).descr, NULL)
+
+
+def quick_add(cnp.ndarray summary, size_t keep, batch):
+    """Adds a short 1-D batch without NaN to one summary, in place. Else returns False."""
+    cdef c.sm_run run
+    if not (
+        is_plain_run(batch, &run)
+        and (<cnp.ndarray>batch).ndim == 1
+        and run.count <= LONGEST_QUICK_CALL
+        and keep <= c.SM_FEW_EXTREMES
+        and <size_t>cnp.PyArray_SIZE(summary) == c.sm_sorted_size(keep)
+    ):
+        return False
+    cdef size_t i
+    for i in range(run.count):
+        if isnan(c.sm_item(run.start, i, run.single)):
+            return False
+    c.sm_summary_add(<c.sm_summary *>cnp.PyArray_DATA(summary), keep, run)
+    return True
 
 
 cdef class Call:
@@ -179,7 +204,7 @@ cdef class Request(Call):
     def __init__(self, fields, size_t size, size_t keep, double log_delta, double outliers, center,
                  out=None):
         self.size = size
-        shapes = {"summaries": (size, c.sm_summary_size(keep))}
+        shapes = {"summaries": (size, c.sm_sorted_size(keep))}
         self.results = {
             field: out if field == "value" and out is not None else np.empty(shapes.get(field, size))
             for field in fields
@@ -210,7 +235,7 @@ cdef class Request(Call):
         cdef size_t part_count = 0
         for summaries, keep in parts:
             summaries = np.require(summaries, np.float64, "CA")
-            self.alive.append(summaries.reshape(self.size, c.sm_summary_size(keep)))
+            self.alive.append(summaries.reshape(self.size, c.sm_sorted_size(keep)))
             stored[part_count] = c.sm_stored(doubles(summaries), keep)
             part_count += 1
         cdef c.sm_job job = self.job(1)
@@ -306,6 +331,18 @@ cdef class Slices(Call):
             axes.extent[index] = array.shape[axis]
             axes.stride[index].of[operand] = array.strides[axis]
         return 0
+
+    def within(self, start, stop):
+        """The same slices, with another window."""
+        cdef Slices other = Slices.__new__(Slices)
+        other.alive.append(self)
+        other.slices = self.slices
+        other.slices.context = <void *>other
+        other.read, other.workers = self.read, self.workers
+        other.slices.start = other.parameter(start, self.slices.count)
+        other.slices.stop = other.parameter(stop, self.slices.count)
+        c.sm_slices_simplify(&other.slices, True)
+        return other
 
     @property
     def size(self):
@@ -417,15 +454,25 @@ cdef c.c_bool read_foreign(void *context, ptrdiff_t offset, ptrdiff_t stride, si
     return True
 
 
-def list_by_group(const int64_t[::1] labels, int64_t first, const int64_t[::1] sizes):
-    """Positions, group by group. `sizes` must count the labels first, first + 1 and so on."""
-    stops = np.cumsum(sizes)
-    positions = np.empty(np.sum(sizes), np.int64)
-    cdef int64_t[::1] next_free = stops - sizes, out = positions
+def count_by_group(const int64_t[::1] labels, int64_t first, size_t groups):
+    """How many labels equal first, first + 1 and so on. Other labels are ignored."""
+    sizes = np.zeros(groups, np.int64)
+    cdef int64_t[::1] out = sizes
     with nogil:
-        c.sm_list_by_group(
-            c.sm_groups(&labels[0], first, sizes.shape[0]), labels.shape[0], &next_free[0], &out[0]
-        )
+        c.sm_count_by_group(c.sm_groups(&labels[0], first, groups), labels.shape[0], &out[0])
+    return sizes
+
+
+def list_by_group(labels, int64_t first, size_t groups):
+    """The positions of those labels, group by group."""
+    # A copy, so that no other thread can change the labels between counting and placing.
+    cdef const int64_t[::1] fixed = np.array(labels, np.int64)
+    sizes = count_by_group(fixed, first, groups)
+    positions = np.empty(sizes.sum(), np.int64)
+    cdef int64_t[::1] next_free = np.cumsum(sizes) - sizes, out = positions
+    cdef c.sm_groups grouping = c.sm_groups(&fixed[0], first, groups)
+    with nogil:
+        c.sm_list_by_group(grouping, fixed.shape[0], &next_free[0], &out[0])
     return positions
 
 
