@@ -1,0 +1,84 @@
+"""Lays the slices of an input out as rows, so that the baselines know nothing of axes."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from smoothmean import _results
+from smoothmean._core.passes import as_doubles
+from smoothmean._inputs import as_data
+from smoothmean._options import Options
+from smoothmean._reduction import parse_axes, warn_caller
+from smoothmean._types import Axis, Floats
+
+# A batch of rows and its temporaries stay in cache.
+VALUES_PER_BATCH = 1 << 16
+
+
+def row_sums(rows: Floats) -> Floats:
+    # On short rows, several times as fast as ndarray.sum.
+    sums: Floats = np.einsum("ij->i", rows)
+    return sums
+
+
+def row_means(rows: Floats) -> Floats:
+    means = row_sums(rows) / rows.shape[1]
+    if (overflowed := ~np.isfinite(means)).any():
+        means[overflowed] = row_sums(rows[overflowed] / rows.shape[1])
+    return means
+
+
+def row_medians(rows: Floats) -> Floats:
+    # NumPy's vectorized sort beats the selection of two ranks and NaN that np.median makes.
+    ordered, n = np.sort(rows, axis=1), rows.shape[1]
+    upper = ordered[:, n // 2]
+    middle = upper if n % 2 else ordered[:, n // 2 - 1] / 2 + upper / 2
+    return np.where(np.isnan(ordered[:, -1]), np.nan, middle)
+
+
+def _constant_rows(rows: Floats) -> Any:
+    suspects = np.flatnonzero(rows[:, 0] == rows[:, -1])
+    return suspects[np.all(rows[suspects] == rows[suspects, :1], axis=1)]
+
+
+def reduce_rows(
+    estimator: Callable[[Floats, Options], Floats], a: Any, axis: Axis, options: Options
+) -> Any:
+    """`estimator` gets float64 rows that are not empty, and the options for just those rows."""
+    data = as_data(a, in_blocks=False)
+    values = data.operands.values
+    if values.dtype.kind == "m":
+        raise TypeError(f"a must hold real numbers, got dtype {values.dtype}")
+    if np.ma.is_masked(a):
+        raise TypeError("a must have no masked values; pass a.compressed(), or use smoothmean.mean")
+    axes = parse_axes(axis, values.shape)
+    options = options.broadcast_to(axes.shape).map_arrays(lambda _, array: array.ravel())
+    n = math.prod(values.shape[reduced] for reduced in axes.reduced)
+    result = np.full(math.prod(axes.shape), np.nan)
+    if n:
+        rows = values.transpose(*axes.kept, *axes.reduced).reshape(len(result), n)
+        step = max(VALUES_PER_BATCH // n, 1)
+        for first in range(0, len(rows), step):
+            part = slice(first, first + step)
+            result[part] = _reduce_batch(estimator, rows, options, part)
+    elif result.size:
+        warn_caller("Mean of empty slice")
+    return _results.wrap(result.reshape(axes.shape).astype(data.result_dtype), a, axes.kept, None)
+
+
+def _reduce_batch(
+    estimator: Callable[[Floats, Options], Floats], rows: Any, options: Options, part: slice
+) -> Floats:
+    batch = rows[part]
+    if batch.dtype == object:
+        batch = as_doubles(batch.ravel()).reshape(batch.shape)
+    batch = batch.astype(np.float64, copy=False)
+    # Infinities and a scale of zero pass through the formulas, and are sorted out at their end.
+    with np.errstate(all="ignore"):
+        estimates = estimator(batch, options.map_arrays(lambda _, array: array[part]))
+    # Sums round, so the mean of equal values need not be their value.
+    constant = _constant_rows(batch)
+    estimates[constant] = batch[constant, 0]
+    return estimates
