@@ -50,14 +50,16 @@ def _root(u: Floats) -> Floats:
         if converged.all():
             break
         if converged.any():
-            u, t, low, high, rows = (array[~converged] for array in (u, t, low, high, rows))
+            left = ~converged
+            u, t, low, high, rows = u[left], t[left], low[left], high[left], rows[left]
     return root
 
 
 def _standard_deviations(deviations: Floats, reach: Floats) -> Floats:
     scaled = deviations / reach[:, None]  # so that squares neither overflow nor underflow
     scaled -= row_means(scaled)[:, None]
-    return reach * np.sqrt(row_sums(scaled * scaled) / (scaled.shape[1] - 1))
+    spread: Floats = reach * np.sqrt(row_sums(scaled * scaled) / (scaled.shape[1] - 1))
+    return spread
 
 
 def _gudermannian_mean(rows: Floats, options: Options) -> Floats:

@@ -24,7 +24,7 @@ def row_sums(rows: Floats) -> Floats:
 
 
 def row_means(rows: Floats) -> Floats:
-    means = row_sums(rows) / rows.shape[1]
+    means: Floats = row_sums(rows) / rows.shape[1]
     if (overflowed := ~np.isfinite(means)).any():
         means[overflowed] = row_sums(rows[overflowed] / rows.shape[1])
     return means
