@@ -1,0 +1,156 @@
+"""The robust mean of mini-batch gradients, with scales carried from step to step."""
+
+from collections.abc import Mapping
+from typing import Any, overload
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from smoothmean import _checks
+from smoothmean._inputs import as_data
+from smoothmean._options import parse_options
+from smoothmean._psi import KNEE
+from smoothmean._types import Floats
+from smoothmean.gradient import _aggregator_rule, _aggregator_state
+from smoothmean.gradient._aggregator_batches import Batch, WholeBatch
+
+_UNNAMED = ""
+
+
+def _label(name: str) -> str:
+    return "gradients" if name == _UNNAMED else f"gradients[{name!r}]"
+
+
+def _as_rows(name: object, gradients: Any) -> NDArray[Any]:
+    if not isinstance(name, str):
+        raise TypeError(_checks.complaint("each name in gradients", "a string", name))
+    accepted = "a dense array of real numbers, with none masked"
+    try:
+        operands = as_data(gradients, in_blocks=False).operands
+    except (TypeError, ValueError) as error:
+        raise type(error)(_checks.complaint(_label(name), accepted, gradients)) from error
+    rows = operands.values
+    if rows.dtype.kind not in "biuf" or np.ma.is_masked(gradients):
+        raise TypeError(_checks.complaint(_label(name), accepted, gradients))
+    if rows.ndim == 0 or len(rows) == 0:
+        raise ValueError(
+            f"{_label(name)} must have shape (n, ...) with at least one row, got shape {rows.shape}"
+        )
+    return rows
+
+
+class Aggregator:
+    """Averages per-sample gradients robustly, carrying each coordinate's scale between steps.
+
+    On one small batch, `smoothmean.mean` cannot tell a rare feature from an outlier, and drops
+    both. This clips about 0 at the scale that the default would choose for the latest `memory`
+    rows, so a size that recurs is kept and one that does not is clipped.
+
+    Parameters
+    ----------
+    memory : int
+        About how many rows the scale looks back, and never fewer than ln(1/δ) batches. Large
+        values in a share p of the rows are kept if `memory` is about 10/p or more; among exact
+        zeros, they are kept however rare. A shorter memory clips more.
+    delta : float
+        In (0, 0.1]. As in `smoothmean.mean`, a smaller δ clips more.
+    workers : int, optional
+        The most threads to use. The result does not depend on it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smoothmean.gradient import Aggregator
+    >>> batch = np.zeros((64, 1))
+    >>> batch[0] = 64.0
+    >>> aggregator = Aggregator()
+    >>> for _ in range(50):
+    ...     gradient = aggregator.step(batch)
+    >>> gradient.round(2)
+    array([0.95])
+    >>> batch[0] = 1e30
+    >>> aggregator.step(batch).round(2)
+    array([1.99])
+    """
+
+    def __init__(
+        self, *, memory: int = 1000, delta: float = 0.01, workers: int | None = None
+    ) -> None:
+        self._memory = _checks.whole("memory", memory, 1)
+        # Above e⁻², the default withstands no outlier at all.
+        delta = _checks.real("delta", delta, "above 0 and at most 0.1", lambda d: 0 < d <= 0.1)
+        self._options = parse_options(delta=delta, workers=workers)
+        # Replaced whole at each step, never modified, so that a failure changes nothing.
+        self._knees: dict[str, Floats] = {}
+
+    @overload
+    def step(self, gradients: Mapping[str, ArrayLike]) -> dict[str, NDArray[Any]]: ...
+    @overload
+    def step(self, gradients: ArrayLike) -> NDArray[Any]: ...
+    def step(self, gradients: Any) -> Any:
+        """The robust mean along axis 0 of an array of shape (n, ...), or of each in a dict.
+
+        Each name has its own scales, and must keep its shape; n may vary. A coordinate with NaN or
+        an infinity gives what `numpy.mean` gives. Such a step, like one that raises, leaves every
+        scale as it was.
+        """
+        if not isinstance(gradients, Mapping):
+            return self.step({_UNNAMED: gradients})[_UNNAMED]
+        arrays = {name: _as_rows(name, given) for name, given in gradients.items()}
+        means = self._step({name: WholeBatch(rows, self._options) for name, rows in arrays.items()})
+        return {
+            name: means[name].astype(as_data(rows).result_dtype, copy=False)
+            for name, rows in arrays.items()
+        }
+
+    def _step(self, batches: Mapping[str, Batch]) -> dict[str, Floats]:
+        means, knees, finite = {}, dict(self._knees), True
+        for name, batch in batches.items():
+            carried = knees[name] if name in knees else np.zeros(batch.shape)
+            if carried.shape != batch.shape:
+                raise ValueError(
+                    f"each row of {_label(name)} must have shape {carried.shape}, as in earlier "
+                    f"steps, got shape {batch.shape}"
+                )
+            norm = _aggregator_rule.norms(batch)
+            knee, after = _aggregator_rule.advance(
+                carried.reshape(-1), batch, norm, self._options.log_delta, self._memory
+            )
+            mean = batch.mean_at(knee)
+            if np.isnan(norm.max(initial=0)) and (sums := batch.non_finite_sums()) is not None:
+                mean, finite = np.where(sums == 0, mean, sums), False
+            means[name], knees[name] = mean.reshape(batch.shape), after.reshape(batch.shape)
+        if finite:
+            self._knees = knees
+        return means
+
+    def scale(self, name: str = _UNNAMED) -> NDArray[np.float64]:
+        """The carried scale s of each coordinate; values beyond about √2·s are clipped.
+
+        `name` is a key of the dicts given to `step`, or a parameter's name in PyTorch. The scale is
+        0 until a coordinate has been non-zero in two batches.
+        """
+        if name not in self._knees:
+            seen = f"one that step has seen, of {list(self._knees)}"
+            raise ValueError(_checks.complaint("name", seen, name))
+        return np.asarray(np.maximum(self._knees[name], 0) / KNEE, np.float64)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The settings and scales, as plain Python values that later releases can load."""
+        return _aggregator_state.encode(self._memory, self._options.delta, self._knees)
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Restores `memory`, `delta` and the scales. If it raises, nothing has changed."""
+        memory, delta, knees = _aggregator_state.decode(state)
+        checked = Aggregator(memory=memory, delta=delta, workers=self._options.workers)
+        self._memory, self._options, self._knees = checked._memory, checked._options, knees
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.state_dict(), "workers": self._options.workers}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._options = parse_options(workers=state["workers"])
+        self.load_state_dict(state)
+
+    def __repr__(self) -> str:
+        return f"Aggregator(memory={self._memory}, delta={self._options.delta})"
