@@ -1,0 +1,9 @@
+"""Robust gradients for PyTorch models. Needs the extra "torch"."""
+
+from smoothmean._extras import require
+
+require("torch", extra="torch")
+
+from smoothmean.torch._backward import robust_backward  # noqa: E402
+
+__all__ = ["robust_backward"]
