@@ -1,0 +1,56 @@
+# What to make of summaries: close them, or hand them out.
+
+
+cdef class Request(Call):
+    """What to make of `size` summaries. After a pass, `results` maps each field to its array.
+
+    The fields are those of sm_request; "summaries" excludes the others. The value goes to `out`,
+    if that is given.
+    """
+
+    cdef c.sm_request request
+    cdef size_t size
+    cdef readonly dict results
+
+    def __init__(self, fields, size_t size, size_t keep, double log_delta, double outliers, center,
+                 out=None):
+        self.size = size
+        shapes = {"summaries": (size, c.sm_sorted_size(keep))}
+        self.results = {"value": out} if out is not None and "value" in fields else {}
+        for field in fields:
+            if field not in self.results:
+                self.results[field] = np.empty(shapes.get(field, size))
+        self.request.keep = keep
+        self.request.tuning = c.sm_tuning(log_delta / 2, outliers)
+        self.request.given_center = self.parameter(center, size)
+        self.request.value = as_output(self.results.get("value"), size)
+        self.request.center = self.output("center")
+        self.request.knee = self.output("knee")
+        self.request.count = self.output("count")
+        self.request.clipped = self.output("clipped")
+        self.request.deviation = self.output("deviation")
+        self.request.summaries = self.output("summaries")
+
+    cdef double *output(self, str field) except? NULL:
+        return doubles(self.results[field]) if field in self.results else NULL
+
+    cdef int expect(self, size_t size) except -1:
+        if size != self.size:
+            raise ValueError(f"the request is for {self.size} summaries, not {size}")
+        return 0
+
+    def combine(self, parts):
+        """Fills the results from the merge of `parts`, each a pair (summaries, keep)."""
+        cdef cnp.ndarray room = np.empty(len(parts) * sizeof(c.sm_stored), np.uint8)
+        cdef c.sm_stored *stored = <c.sm_stored *>cnp.PyArray_DATA(room)
+        cdef size_t part_count = 0
+        for summaries, keep in parts:
+            summaries = np.require(summaries, np.float64, "CA")
+            self.alive.append(summaries.reshape(self.size, c.sm_sorted_size(keep)))
+            stored[part_count] = c.sm_stored(doubles(summaries), keep)
+            part_count += 1
+        cdef c.sm_job job = self.job(1)
+        with nogil:
+            status = c.sm_combine(stored, part_count, self.size, &self.request, job)
+        self.check(status)
+        return self.results
