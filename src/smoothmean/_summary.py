@@ -90,7 +90,8 @@ class Summary:
         If it raises, the summary is as it was. Threads may update one summary at once.
         """
         with self._lock:
-            if not self._shape and passes.quick_add(*self._records, batch):
+            full_length = self._records.keep == _records.most_extremes(self._options)
+            if not self._shape and full_length and passes.quick_add(*self._records, batch):
                 return self
         added = self._summarize(batch)
         with self._lock:
