@@ -18,7 +18,7 @@ def _parse(given: BoundOptions, name: str, argument: PerSlice) -> tuple[Options,
     options = parse_options(**given)
     if not options.guaranteed:
         raise ValueError("no bound is guaranteed without a moment: pass second_moment or variance")
-    shapes = [np.shape(x) for x in (argument, options.second_moment, options.variance)]
+    shapes = [getattr(x, "shape", ()) for x in (argument, options.second_moment, options.variance)]
     try:
         return options, np.broadcast_shapes(*shapes)
     except ValueError:

@@ -96,7 +96,8 @@ class _BlockReader:
 
     def __init__(self, column: Any, convert: Callable[[Any], NDArray[Any]]) -> None:
         self._column, self._convert = column, convert
-        self._first, self._block = 0, np.empty(0)
+        self._first = 0
+        self._block: Floats = np.empty(0)
 
     def __call__(self, first: int, count: int) -> Floats:
         if not self._first <= first <= self._first + len(self._block) - count:

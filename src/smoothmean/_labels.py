@@ -97,7 +97,7 @@ def _as_array(labels: Any) -> NDArray[Any]:
     if is_instance(labels, "polars", "Series"):
         # With nulls, to_numpy would round large integers to floats.
         labels = labels.to_list() if labels.has_nulls() else labels.to_numpy()
-    array = np.asanyarray(labels)
+    array: NDArray[Any] = np.asanyarray(labels)
     if isinstance(labels, list | tuple) and array.dtype.kind in "USf":
         # NumPy has just turned NaN and numbers among strings into strings, or rounded integers.
         kinds = set(map(type, labels))
@@ -106,9 +106,9 @@ def _as_array(labels: Any) -> NDArray[Any]:
 
 
 def find_groups(labels: Any, length: int) -> Groups:
-    from_pandas = is_instance(labels, "pandas", "Series", "Index") or is_instance(
-        labels, "pandas.api.extensions", "ExtensionArray"
-    )
+    if is_instance(labels, "pandas.api.extensions", "ExtensionArray"):
+        labels = sys.modules["pandas"].Series(labels)
+    from_pandas = is_instance(labels, "pandas", "Series", "Index")
     if not from_pandas:
         labels = _as_array(labels)
     if labels.shape != (length,):

@@ -25,8 +25,7 @@ def choose_dtype(natural: np.dtype[Any], dtype: DTypeLike | None, out: Any) -> n
         raise TypeError(f"out must be {accepted} for this data, got dtype {out.dtype}")
     if natural.kind == "m":
         return natural  # the data's unit; copying to `out` converts it
-    chosen: np.dtype[Any] = out.dtype if out is not None else asked
-    return chosen
+    return np.dtype(asked if out is None else out.dtype)
 
 
 def check_out(out: Any, shape: tuple[int, ...]) -> None:

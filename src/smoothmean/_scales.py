@@ -21,7 +21,7 @@ def root(moment: Any) -> Any:
 
 def _remembering_scalars(formula: Formula) -> Formula:
     """On one sample, NumPy's scalar arithmetic would cost as much as reading 100,000 values."""
-    remembered = lru_cache(maxsize=256)(formula)
+    remembered: Callable[..., Any] = lru_cache(maxsize=256)(formula)
 
     @wraps(formula)
     def either(noise: Noise, log_delta: float, n: PerSlice, root_moment: PerSlice) -> Any:

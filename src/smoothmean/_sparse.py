@@ -52,7 +52,8 @@ def _canonical_columns(matrix: Any) -> Any:
 
 def _before_in_column(flags: NDArray[np.bool_], edges: NDArray[Any]) -> Floats:
     running = _running_count(flags)
-    return running[:-1] - np.repeat(running[edges[:-1]], np.diff(edges))
+    counts: Floats = running[:-1] - np.repeat(running[edges[:-1]], np.diff(edges))
+    return counts
 
 
 def weighted_column_means(matrix: Any, weights: Floats, options: Options) -> Floats:

@@ -1,0 +1,147 @@
+"""group_mean against pandas' groups and the plain statement."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+import plain
+import polars as pl
+import pytest
+
+import smoothmean as sm
+
+
+@pytest.mark.parametrize("name", plain.ESTIMATORS)
+def test_every_estimator(rng, name):
+    options = plain.ESTIMATORS[name]
+    labels = rng.permutation(np.repeat([7, -2, 3, 9], [2, 6, 150, 3000]))
+    values = rng.standard_t(1.5, (len(labels), 2))
+    keys, means = sm.group_mean(values, labels, **options)
+    assert keys.tolist() == [-2, 3, 7, 9]
+    for key, row in zip(keys, means, strict=True):
+        for column in (0, 1):
+            plain.assert_matches(row[column], values[labels == key, column], 1e-12, **options)
+
+
+def test_sorted_values_and_an_outlying_start(rng):
+    labels = np.arange(30_000) % 3
+    for values in (
+        np.sort(rng.normal(size=30_000)),
+        rng.normal(size=30_000) + 1e8 * (labels.cumsum() < 16),
+    ):
+        for key, got in zip(*sm.group_mean(values, labels), strict=True):
+            plain.assert_matches(got, values[labels == key], 1e-13)
+
+
+LABELS = {
+    "int8 ends": np.int8([127, -128, 127, 0]),
+    "int64 ends": np.array([2**63 - 1, -(2**63), 2**63 - 1, 0]),
+    "near the top": np.array([3, 1, 3, 2]) + (2**63 - 4),
+    "uint64": np.uint64([2**64 - 1, 2**64 - 3, 2**64 - 1, 2**64 - 2]),
+    "big-endian": np.array([10**9, 1, 10**9, 5], ">i8"),
+    "strided": np.array([3, 0, 1, 0, 3, 0, 2, 0])[::2],
+    "bool": np.array([True, False, True, True]),
+    "strings": np.array(["é", "a", "é", ""]),
+    "bytes": np.array([b"z", b"a", b"z", b"b"]),
+    "variable strings": np.array(["z", "a", "z", "b"], np.dtypes.StringDType()),
+    "floats": np.array([2.5, np.nan, 2.5, -1]),
+    "dates": np.array(["2020-02-01", "NaT", "2020-02-01", "2019-01-01"], "M8[s]"),
+    "objects": np.array(["z", None, "z", np.nan], object),
+    "list with NaN": ["z", np.nan, "z", "a"],
+    "list of huge integers": [2**63 + 1, -1, 2**63 + 1, 2**63],
+    "all missing": [None] * 4,
+}
+
+
+@pytest.mark.parametrize("name", LABELS)
+@pytest.mark.parametrize("pandas_loaded", [True, False])
+def test_labels_of_every_kind(monkeypatch, name, pandas_loaded):
+    labels, values = LABELS[name], np.array([1.0, 10.0, 2.0, 3.0])
+    plain_labels = labels.tolist() if isinstance(labels, np.ndarray) else labels
+    expected = {}
+    for label, value in zip(plain_labels, values, strict=True):
+        if not pd.isna(label):
+            expected.setdefault(label, []).append(value)
+    if not pandas_loaded:
+        monkeypatch.delitem(sys.modules, "pandas")
+    for options in ({}, {"variance": 1.0}):
+        keys, means = sm.group_mean(values, labels, **options)
+        assert keys.tolist() == sorted(expected)
+        assert means.tolist() == pytest.approx([np.mean(expected[key]) for key in sorted(expected)])
+        if isinstance(labels, np.ndarray):
+            assert keys.dtype == labels.dtype
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.Series(["b", "a", None, "b"]),
+        pd.Series(["b", "a", None, "b"], dtype="string[pyarrow]"),
+        pd.Series([5, 1, None, 5], dtype="Int64"),
+        pd.Series([5, 1, 2, 5], dtype="int16"),
+        pd.Series([10**12, 1, 2, 10**12]),
+        pd.Series(pd.Categorical(["b", "a", None, "b"], ["z", "b", "a"], ordered=True)),
+        pd.Series(pd.to_datetime([2, 1, None, 2], utc=True)),
+    ],
+    ids=lambda labels: str(labels.dtype),
+)
+def test_pandas_in_gives_what_pandas_gives(labels):
+    # With two values or fewer, the estimate is the plain mean.
+    frame = pd.DataFrame({"x": [1.0, 2, 3, 5], "y": [4, 3, 2, 2]})
+    labels = labels.rename("key")
+    pd.testing.assert_frame_equal(sm.group_mean(frame, labels), frame.groupby(labels).mean())
+    expected = frame["x"].groupby(labels).mean()
+    pd.testing.assert_series_equal(sm.group_mean(frame["x"], labels[::-1]), expected)
+    unnamed = expected.rename_axis(None)
+    pd.testing.assert_series_equal(sm.group_mean(frame["x"], labels.array), unnamed)
+
+
+def test_polars_and_masked_labels():
+    for labels in (
+        pl.Series([2**60 + 1, None, 2**60]),
+        np.ma.masked_less([2**60 + 1, 0, 2**60], 1),
+    ):
+        keys, means = sm.group_mean(pl.Series([1.0, 2.0, 3.0]), labels)
+        assert (keys.tolist(), means.tolist()) == ([2**60, 2**60 + 1], [3, 1])
+
+
+@pytest.mark.parametrize("options", [{}, {"noise": "mult_g"}], ids=str)
+def test_missing_values(options):
+    values, labels = np.array([1, np.nan, np.nan, 4, np.nan]), [0, 0, 1, 2, None]
+    np.testing.assert_array_equal(sm.group_mean(values, labels, **options)[1], [np.nan, np.nan, 4])
+    with pytest.warns(RuntimeWarning, match="Mean of empty slice"):
+        _, means = sm.group_mean(values, labels, nan_policy="omit", **options)
+    np.testing.assert_array_equal(means, [1, np.nan, 4])
+    assert sm.group_mean(np.ma.masked_invalid(values), labels, **options)[1].tolist() == [
+        1,
+        None,
+        4,
+    ]
+    with pytest.raises(ValueError, match="NaN"):
+        sm.group_mean(values, labels, nan_policy="raise", **options)
+    assert sm.group_mean(values[3:], labels[3:], nan_policy="raise", **options)[1].tolist() == [4]
+
+
+def test_options_for_each_group_and_column(rng):
+    values, labels, center = rng.normal(size=(90, 2)), np.arange(90) % 3, rng.normal(size=(3, 2))
+    for options in ({}, {"second_moment": 2.0}):
+        _, means = sm.group_mean(values, labels, center=center, **options)
+        plain.assert_matches(means[2, 0], values[2::3, 0], center=center[2, 0], **options)
+
+
+def test_timedeltas_and_no_rows():
+    assert sm.group_mean(np.array([1, 3], "m8[s]"), [0, 0])[1] == np.timedelta64(2, "s")
+    for options in ({}, {"center": "split"}):
+        keys, means = sm.group_mean(np.empty((0, 3)), np.empty(0, int), **options)
+        assert (keys.shape, means.shape) == ((0,), (0, 3))
+
+
+def test_mistakes():
+    with pytest.raises(ValueError, match="labels must have one entry for each of the 3 rows"):
+        sm.group_mean([1, 2, 3], [0, 1])
+    with pytest.raises(TypeError, match="labels must be integers, strings"):
+        sm.group_mean([1, 2], [{1: 2}, {2: 1}])
+    with pytest.raises(ValueError, match="values must have a row for each label"):
+        sm.group_mean(1.0, [0])
+    with pytest.raises(ValueError, match="another index"):
+        sm.group_mean(pd.Series([1, 2]), pd.Series([1, 2], index=[0, 0]))
