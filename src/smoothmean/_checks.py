@@ -54,7 +54,7 @@ def real_array(name: str, value: Any, accepted: str) -> np.ndarray[Any, Any]:
 
 def per_slice(name: str, value: Any, accepted: str, least: float = -math.inf) -> PerSlice:
     """A finite number, or an array of them, none below `least`."""
-    if isinstance(value, int | float | np.generic):
+    if isinstance(value, int | float | np.number):
         return real(name, value, accepted, lambda number: number >= least)
     array = real_array(name, value, accepted)
     if array.size:
