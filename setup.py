@@ -1,5 +1,6 @@
 """Builds the extension modules. All other metadata is in pyproject.toml."""
 
+import os
 from pathlib import Path
 
 import numpy
@@ -9,7 +10,10 @@ from setuptools import Extension, setup
 CORE = "src/smoothmean/_core"
 # No -march and no -ffast-math: the kernels name their own instruction sets, and need NaN and
 # infinity to behave. Fused multiply-adds happen only where the source asks for them.
-FLAGS = ["-std=c11", "-O3", "-ffp-contract=off", "-fno-math-errno", "-fvisibility=hidden"]
+FLAGS = ["-std=c11", "-ffp-contract=off", "-fno-math-errno", "-fvisibility=hidden"]
+# Distributions put -O2 in CFLAGS, which would leave the kernels' loops unvectorized.
+if "-fsanitize" not in os.environ.get("CFLAGS", ""):
+    FLAGS.append("-O3")
 
 
 def c_files(pattern: str) -> list[str]:
