@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from smoothmean import _estimators, _results
+from smoothmean._dask import is_lazy
 from smoothmean._inputs import as_data
 from smoothmean._mean import reduce_data
 from smoothmean._options import MeanOptions, Options, parse_options
@@ -105,6 +106,10 @@ def estimate(
     2.0 0.45 True
     """
     parsed = parse_options(**options)
+    if type(a) is not np.ndarray and is_lazy(a):
+        from smoothmean._dask.arrays import lazy_estimate
+
+        return lazy_estimate(a, axis, keepdims, where, parsed)
     data = as_data(a)
     axes = parse_axes(axis, data.operands.values.shape)
     dtypes = field_dtypes(data.result_dtype)

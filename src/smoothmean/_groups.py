@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from smoothmean import _estimators
 from smoothmean._core import passes
+from smoothmean._dask import is_lazy
 from smoothmean._inputs import as_data, is_instance
 from smoothmean._labels import Groups, find_groups
 from smoothmean._options import MeanOptions, Options, parse_options
@@ -63,7 +64,7 @@ def _means(columns: Operands, groups: Groups, options: Options, masked: bool) ->
     return value, explain_nan(value, slices, options, masked)
 
 
-def _aligned(labels: Any, values: Any) -> Any:
+def aligned(labels: Any, values: Any) -> Any:
     if not is_instance(labels, "pandas", "Series") or labels.index.equals(values.index):
         return labels
     if not labels.index.is_unique:
@@ -71,7 +72,22 @@ def _aligned(labels: Any, values: Any) -> Any:
     return labels.reindex(values.index)
 
 
-def _as_pandas(means: NDArray[Any], values: Any, keys: Any, labels: Any) -> Any:
+def _rows_last(array: NDArray[Any]) -> NDArray[Any]:
+    return np.moveaxis(array, 0, -1)
+
+
+def options_by_group(options: Options, shape: tuple[int, ...]) -> Options:
+    """Broadcasts options against means of this shape, and puts them in the order of the slices."""
+    return options.broadcast_to(shape).map_arrays(lambda _, array: _rows_last(array).ravel())
+
+
+def as_means(value: Floats, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
+    means = np.empty(shape, dtype)
+    cast_into(_rows_last(means), value.reshape(_rows_last(means).shape))
+    return means
+
+
+def as_pandas(means: NDArray[Any], values: Any, keys: Any, labels: Any) -> Any:
     pandas = sys.modules["pandas"]
     index = pandas.Index(keys, name=getattr(labels, "name", None))
     if values.ndim == 1:
@@ -94,6 +110,7 @@ def group_mean(values: Any, labels: Any, **options: Unpack[MeanOptions]) -> Any:
     Returns
     -------
     The pair (sorted keys, means), or for pandas `values` a Series or DataFrame indexed by key.
+    A Dask Series or DataFrame with Dask labels gives a lazy one.
 
     Examples
     --------
@@ -102,25 +119,25 @@ def group_mean(values: Any, labels: Any, **options: Unpack[MeanOptions]) -> Any:
     (array(['a', 'b'], dtype='<U1'), array([6., 2.]))
     """
     parsed = parse_options(**options)
+    if is_lazy(values) or is_lazy(labels):
+        from smoothmean._dask.groups import lazy_group_mean
+
+        return lazy_group_mean(values, labels, parsed)
     operands, dtype = as_data(values, in_blocks=False)
     if operands.values.ndim == 0:
         raise ValueError("values must have a row for each label, got a single number")
     from_pandas = is_instance(values, "pandas", "Series", "DataFrame")
-    groups = find_groups(_aligned(labels, values) if from_pandas else labels, len(operands.values))
-
-    def rows_last(array: NDArray[Any]) -> NDArray[Any]:
-        return np.moveaxis(array, 0, -1)
+    groups = find_groups(aligned(labels, values) if from_pandas else labels, len(operands.values))
 
     shape = (len(groups.sizes), *operands.values.shape[1:])
-    parsed = parsed.broadcast_to(shape).map_arrays(lambda _, array: rows_last(array).ravel())
+    parsed = options_by_group(parsed, shape)
     masked = np.ma.isMaskedArray(values)
-    value, empty = _means(operands.map(rows_last), groups, parsed, masked)
+    value, empty = _means(operands.map(_rows_last), groups, parsed, masked)
 
-    means = np.empty(shape, dtype)
-    cast_into(rows_last(means), value.reshape(rows_last(means).shape))
+    means = as_means(value, shape, dtype)
     if from_pandas:
-        return _as_pandas(means, values, groups.keys, labels)
+        return as_pandas(means, values, groups.keys, labels)
     if masked:
-        mask = np.broadcast_to(empty, value.shape).reshape(rows_last(means).shape)
+        mask = np.broadcast_to(empty, value.shape).reshape(_rows_last(means).shape)
         means = np.ma.MaskedArray(means, np.moveaxis(mask, -1, 0).copy())
     return np.asarray(groups.keys), means

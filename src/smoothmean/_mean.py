@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from smoothmean import _estimators, _results
 from smoothmean._config import threads_for
 from smoothmean._core.passes import quick_default_mean
+from smoothmean._dask import is_lazy
 from smoothmean._inputs import Data, as_data, as_where, is_instance
 from smoothmean._noise import Noise
 from smoothmean._options import EstimatorOptions, NanPolicy, Options, parse_options
@@ -52,6 +53,7 @@ def mean(
     ----------
     a, axis, dtype, out, keepdims, where
         As in `numpy.mean`. Sums are always taken in float64; `dtype` sets the result's type.
+        Dask data gives a lazy Dask array; see docs/streams.md.
     nan_policy : {"propagate", "omit", "raise"}
         Whether NaN makes its slice NaN, is left out, or raises ValueError.
     delta : float
@@ -109,6 +111,10 @@ def mean(
         result = _estimators.values(slices, options)["value"]
         explain_nan(result, slices, options)
         return a.dtype.type(result[0])
+    if type(a) is not np.ndarray and is_lazy(a):
+        from smoothmean._dask.arrays import lazy_mean
+
+        return lazy_mean(a, axis, dtype, out, keepdims, where, options)
     data = as_data(a)
     axes = parse_axes(axis, data.operands.values.shape)
     if out is not None:

@@ -16,12 +16,24 @@ VALUES_WORTH_A_TABLE = 2048
 # An additive table suits one scale only, so it is less likely to be used again.
 VALUES_WORTH_AN_ADDITIVE_TABLE = 16384
 
-_PSI = Curve()
+
+class _SendableCurve(Curve):
+    """Pickles as the arguments of `_curve`, so that a Dask worker builds its own, once."""
+
+    arguments: tuple[Any, ...] | None = None
+
+    def __reduce__(self) -> str | tuple[Any, ...]:
+        return "_PSI" if self.arguments is None else (_curve, self.arguments)
+
+
+_PSI = _SendableCurve()
 
 
 @lru_cache(maxsize=64)
 def _curve(noise: Normal | Weibull | StudentT, shift: float, spread: float, table: bool) -> Curve:
-    return Curve(noise._law(unit_scale=True), noise.additive, shift, spread, table)
+    curve = _SendableCurve(noise._law(unit_scale=True), noise.additive, shift, spread, table)
+    curve.arguments = noise, shift, spread, table
+    return curve
 
 
 def smooth(

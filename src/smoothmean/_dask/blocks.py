@@ -1,0 +1,190 @@
+"""The three ways to compute a block of an array's result: from one chunk, from a tree of
+summaries, or in passes. Each gives the fields that `_reduction.reduce` gives."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from operator import itemgetter
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from smoothmean import _estimators, _records
+from smoothmean._dask import order, summaries
+from smoothmean._dask.driver import Compute, add_drivers
+from smoothmean._dask.graphs import Key, Layer
+from smoothmean._dask.layout import Block, Layout, Reader
+from smoothmean._dask.slices import Chunk, ChunkedSlices, MiscountError, Strip
+from smoothmean._options import Options
+from smoothmean._reduction import Estimator, explain_nan, reduce
+from smoothmean._results import cast_into
+from smoothmean._slices import Slices
+
+Fields: TypeAlias = dict[str, NDArray[Any]]
+# The task that drives the passes holds up to a count for each sample and chunk. It takes on blocks
+# until that makes this many.
+COUNTS_AT_A_TIME = 1 << 20
+
+
+class Seen(NamedTuple):
+    """What a task found in chunks, and what only they can tell for sure."""
+
+    content: Any
+    shape: tuple[int, ...]  # along the kept axes
+    masked: bool
+
+
+class Reduction(NamedTuple):
+    reader: Reader
+    options: Options  # for reading chunks; those with a value for each coordinate are the blocks'
+    dtypes: Mapping[str, np.dtype[Any]]
+
+    @property
+    def details(self) -> bool:
+        return len(self.dtypes) > 1
+
+    @property
+    def estimator(self) -> Estimator:
+        return _estimators.details if self.details else _estimators.values
+
+    def open(self, *inputs: Any) -> Slices:
+        kept, reduced = self.reader.axes[:2]
+        operands = self.reader.operands(*inputs).map(lambda array: array.transpose(kept + reduced))
+        return Slices(operands, len(kept), self.options)
+
+    def seen(self, content: Any, chunk: Any) -> Seen:
+        shape = tuple(np.shape(chunk)[axis] for axis in self.reader.axes.kept)
+        return Seen(content, shape, self.reader.is_masked(chunk))
+
+    def finish(self, fields: Mapping[str, Any], shape: tuple[int, ...], masked: bool) -> Fields:
+        dtypes = {**self.dtypes, "empty": np.dtype(bool)} if masked else self.dtypes
+        results = {name: np.empty(shape, dtype) for name, dtype in dtypes.items()}
+        for name, result in results.items():
+            cast_into(result.reshape(-1), fields[name])
+        return results
+
+
+def _flat(options: Options, shape: tuple[int, ...]) -> Options:
+    return options.broadcast_to(shape).map_arrays(lambda _, array: array.reshape(-1))
+
+
+def _reduce_chunk(job: Reduction, options: Options, *inputs: Any) -> Fields:
+    _, shape, masked = job.seen(None, inputs[0])
+    operands, options = job.reader.operands(*inputs), options.broadcast_to(shape)
+    return reduce(operands, job.reader.axes, options, job.estimator, job.dtypes, masked)
+
+
+def _summarize(job: Reduction, *inputs: Any) -> Seen:
+    slices = job.open(*inputs)
+    records = _records.summarize(slices, job.options)
+    summaries.refuse_nan(records, job.options, slices.has_nan)
+    return job.seen(records, inputs[0])
+
+
+def _merge(options: Options, parts: Sequence[Seen]) -> Seen:
+    records = _records.merge([part.content for part in parts], options)
+    return Seen(records, parts[0].shape, any(part.masked for part in parts))
+
+
+def _close(job: Reduction, options: Options, merged: Seen) -> Fields:
+    records, shape, masked = merged
+    fields = summaries.close(records, _flat(options, shape), job.details, masked)
+    return job.finish(fields, shape, masked)
+
+
+def _add_summaries(layer: Layer, job: Reduction, block: Block) -> Key:
+    leaves = [layer.add("summarize", partial(_summarize, job), *inputs) for inputs in block.inputs]
+    merged = layer.add_tree(partial(_merge, job.options), leaves)
+    return layer.add("close", partial(_close, job, block.options), merged)
+
+
+def _survey_chunk(job: Reduction, *inputs: Any) -> Seen:
+    extents = tuple(np.shape(inputs[0])[axis] for axis in job.reader.axes.reduced)
+    return job.seen((job.open(*inputs).count(), extents), inputs[0])
+
+
+def _surveyed(job: Reduction, blocks: Sequence[Block], compute: Compute) -> list[list[Seen]]:
+    task = partial(_survey_chunk, job)
+    chunks = [inputs for block in blocks for inputs in block.inputs]
+    seen = iter(compute(lambda layer: [layer.add("count", task, *inputs) for inputs in chunks]))
+    return [list(itertools.islice(seen, len(block.inputs))) for block in blocks]
+
+
+def _presumed(block: Block) -> list[Seen]:
+    return [Seen((float(math.prod(own)), own), block.shape, False) for own in block.extents]
+
+
+def _strip(block: Block, seen: Sequence[Seen], grid: tuple[int, ...]) -> Strip:
+    counts, extents = zip(*(one.content for one in seen), strict=True)
+    chunks = list(map(Chunk, block.inputs, counts))
+    return Strip(math.prod(seen[0].shape), chunks, order.interleaved_boxes(grid, extents))
+
+
+class _Passes(NamedTuple):
+    job: Reduction
+    blocks: Sequence[Block]
+    grid: tuple[int, ...]
+    presume: bool  # that the chunks' shapes are their counts, which saves a pass
+
+    def run(self, compute: Compute) -> list[Fields]:
+        if self.presume:
+            try:
+                return self._estimate(list(map(_presumed, self.blocks)), compute)
+            except MiscountError:
+                pass  # The chunks are masked, though the array does not say so.
+        return self._estimate(_surveyed(self.job, self.blocks, compute), compute)
+
+    def _estimate(self, seen: list[list[Seen]], compute: Compute) -> list[Fields]:
+        job, pairs = self.job, list(zip(self.blocks, seen, strict=True))
+        strips = [_strip(block, own, self.grid) for block, own in pairs]
+        flat = [_flat(block.options, own[0].shape) for block, own in pairs]
+        options = flat[0].map_arrays(lambda name, _: np.hstack([getattr(o, name) for o in flat]))
+        slices = ChunkedSlices(strips, job.open, job.options, compute)
+        masked = any(one.masked for own in seen for one in own)
+        fields = job.estimator(slices, options)
+        fields["empty"] = explain_nan(fields["value"], slices, options, masked)
+        fields = {name: np.broadcast_to(field, slices.size) for name, field in fields.items()}
+        return [
+            job.finish({name: field[span] for name, field in fields.items()}, own[0].shape, masked)
+            for span, own in zip(slices.spans, seen, strict=True)
+        ]
+
+
+def _batches(blocks: Sequence[Block]) -> list[list[Block]]:
+    batches: list[list[Block]] = [[]]
+    counts = 0
+    for block in blocks:
+        if counts >= COUNTS_AT_A_TIME:
+            batches.append([])
+            counts = 0
+        batches[-1].append(block)
+        counts += len(block.inputs) * math.prod(n for n in block.shape if not math.isnan(n))
+    return batches
+
+
+def _add_passes(layer: Layer, job: Reduction, layout: Layout, blocks: Sequence[Block]) -> list[Key]:
+    gaps = job.reader.masked or len(layout.sources) > 1 or job.options.nan_policy == "omit"
+    presume = not (gaps or math.isnan(layout.array.size))
+    batches = _batches(blocks)
+    jobs = [_Passes(job, batch, layout.grid, presume).run for batch in batches]
+    return [
+        layer.add("block", itemgetter(i), driver)
+        for driver, batch in zip(add_drivers(layer, jobs, layout.sources), batches, strict=True)
+        for i in range(len(batch))
+    ]
+
+
+def add_blocks(
+    layer: Layer, job: Reduction, layout: Layout, blocks: Sequence[Block]
+) -> tuple[list[Key], Any]:
+    """A key for each block's fields, and a graph that computes them."""
+    if math.prod(layout.grid) == 1:
+        tasks = [partial(_reduce_chunk, job, block.options) for block in blocks]
+        keys = [layer.add("reduce", t, *b.inputs[0]) for t, b in zip(tasks, blocks, strict=True)]
+    elif job.options.closes_from_summary:
+        keys = [_add_summaries(layer, job, block) for block in blocks]
+    else:
+        return _add_passes(layer, job, layout, blocks), layer.on_top_of([])
+    return keys, layer.on_top_of(layout.sources)
