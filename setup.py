@@ -1,11 +1,13 @@
 """Builds the extension modules. All other metadata is in pyproject.toml."""
 
 import os
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy
 from Cython.Build import cythonize
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
 
 CORE = "src/smoothmean/_core"
 # No -march and no -ffast-math: the kernels name their own instruction sets, and need NaN and
@@ -32,11 +34,26 @@ def extension(name: str, c_sources: list[str]) -> Extension:
     )
 
 
+class ParallelBuild(build_ext):
+    """setuptools compiles an extension's files one by one, and most of ours are in one."""
+
+    def build_extensions(self) -> None:
+        compile_in_turn = self.compiler.compile
+
+        def compile_at_once(sources, **options):
+            with ThreadPoolExecutor(os.cpu_count()) as pool:
+                return list(pool.map(lambda one: compile_in_turn([one], **options)[0], sources))
+
+        self.compiler.compile = compile_at_once
+        super().build_extensions()
+
+
 setup(
+    cmdclass={"build_ext": ParallelBuild},
     # The exact loop is apart because loading it loads SciPy.
     ext_modules=cythonize(
         [extension("passes", c_files("*.c")), extension("exact", [])],
         build_dir="build/cython",
         include_path=["src"],
-    )
+    ),
 )

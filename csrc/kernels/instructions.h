@@ -12,7 +12,13 @@
 
 #include "../kernels.h"
 
+/* Inlining is what turns the kernels' constant arguments into specialized code. With sanitizers,
+ * all those copies would take minutes to compile. */
+#ifdef __SANITIZE_ADDRESS__
+#define INLINE static inline
+#else
 #define INLINE static inline __attribute__((always_inline))
+#endif
 
 typedef double vec __attribute__((vector_size(8 * LANES)));
 typedef int64_t vec_bits __attribute__((vector_size(8 * LANES)));
