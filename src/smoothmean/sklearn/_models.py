@@ -1,0 +1,238 @@
+"""The estimators: scikit-learn's conventions around the descent."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import special
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from smoothmean import _checks
+from smoothmean._options import parse_options
+from smoothmean._types import Floats
+from smoothmean.sklearn._descent import Descent, Settings
+from smoothmean.sklearn._design import Design
+from smoothmean.sklearn._losses import LogLoss, Loss, SquaredLoss
+
+_FEATURES = {"accept_sparse": ("csc", "csr"), "dtype": np.float64}
+
+
+class _LinearModel(BaseEstimator):  # type: ignore[misc]
+    coef_: Floats
+    intercept_: Any
+
+    def __init__(
+        self,
+        alpha: float,
+        fit_intercept: bool,
+        delta: float,
+        outliers: int,
+        max_iter: int,
+        tol: float,
+    ) -> None:
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.delta = delta
+        self.outliers = outliers
+        self.max_iter = max_iter
+        self.tol = tol
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "coef_")
+
+    def _settings(self) -> Settings:
+        _checks.flag("fit_intercept", self.fit_intercept)
+        options = parse_options(delta=self.delta, outliers=self.outliers)
+        return Settings(
+            alpha=_checks.real("alpha", self.alpha, "finite and at least 0", lambda a: a >= 0),
+            delta=options.delta,
+            outliers=options.outliers,
+            max_iter=_checks.whole("max_iter", self.max_iter, 1),
+            tol=_checks.real("tol", self.tol, "finite and at least 0", lambda tol: tol >= 0),
+        )
+
+    def _solve(self, X: Any, loss: Loss, settings: Settings) -> tuple[Floats, Floats]:
+        # An outlier's square may overflow, and is then clipped like any large value.
+        with np.errstate(over="ignore", under="ignore"):
+            design = Design(X, bool(self.fit_intercept), settings.outliers)
+            descent = Descent(design, loss, settings)
+            converged = descent.run()
+        self.n_iter_ = descent.steps
+        if not converged:
+            warnings.warn(
+                f"{type(self).__name__} did not reach tol={self.tol} in max_iter={self.max_iter} "
+                "steps; raise max_iter, tol or alpha",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        return design.in_original_units(descent.weights)
+
+    def _scores(self, X: Any) -> Floats:
+        check_is_fitted(self)
+        X = validate_data(self, X, reset=False, **_FEATURES)
+        return np.asarray(X @ self.coef_.T + self.intercept_)
+
+
+class RobustRegressor(RegressorMixin, _LinearModel):  # type: ignore[misc]
+    """Least squares, with the mean of the rows' gradients replaced by a robust mean.
+
+    Features may be dense or sparse, and need no centering, scaling or decorrelating.
+
+    Parameters
+    ----------
+    alpha : float, default=0.0
+        The L2 penalty on `coef_`, in the units of `sklearn.linear_model.Ridge`.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept, which is never penalized.
+    delta : float, default=0.01
+        As in `smoothmean.mean`. A smaller value clips harder.
+    outliers : int, default=0
+        How many arbitrary rows to withstand, beyond the two that the default `delta` allows.
+    max_iter : int, default=1000
+        The most steps to take before giving up with a `ConvergenceWarning`.
+    tol : float, default=1e-5
+        Stop once a step moves the predictions by this share of the residuals' root mean square.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+    intercept_ : float
+    n_iter_ : int
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features,), if `X` had string column names
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smoothmean.sklearn import RobustRegressor
+    >>> X = np.arange(50.0)[:, None]
+    >>> y = 2 * X[:, 0] + 1
+    >>> y[7] = 1e9
+    >>> RobustRegressor().fit(X, y).predict([[100.0]]).round(3)
+    array([201.])
+    """
+
+    def __init__(
+        self,
+        alpha: float = 0.0,
+        *,
+        fit_intercept: bool = True,
+        delta: float = 0.01,
+        outliers: int = 0,
+        max_iter: int = 1000,
+        tol: float = 1e-5,
+    ) -> None:
+        super().__init__(alpha, fit_intercept, delta, outliers, max_iter, tol)
+
+    def fit(self, X: Any, y: ArrayLike) -> Self:
+        """Fits to `X` of shape (n_samples, n_features) and `y` of shape (n_samples,)."""
+        settings = self._settings()
+        X, y = validate_data(self, X, y, y_numeric=True, **_FEATURES)
+        targets = _checks.real_array("y", y, "real numbers").astype(np.float64)
+        offset = np.median(targets) if self.fit_intercept else 0.0
+        targets -= offset
+        # The lower median, as the mean of the middle two could be half an outlier.
+        sizes = np.abs(targets[targets != 0])
+        unit = np.quantile(sizes, 0.5, method="lower") if len(sizes) else 1.0
+        with np.errstate(over="ignore"):
+            targets = np.clip(targets / unit, -1e100, 1e100)
+        coef, intercept = self._solve(X, SquaredLoss(targets), settings)
+        self.coef_, self.intercept_ = unit * coef[0], float(unit * intercept[0] + offset)
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        """The predicted target of each row."""
+        return self._scores(X)
+
+
+class RobustClassifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
+    """Logistic regression, with the mean of the rows' gradients replaced by a robust mean.
+
+    More than two classes share one softmax. It withstands wild feature values; a wrong label on
+    an ordinary row counts as it does in logistic regression.
+
+    Parameters
+    ----------
+    alpha : float, default=1.0
+        The L2 penalty on `coef_`: 1/C of `sklearn.linear_model.LogisticRegression`.
+    fit_intercept, delta, outliers, max_iter
+        As in `RobustRegressor`.
+    tol : float, default=1e-5
+        Stop once a step would lower the mean log loss by about ``tol**2 / 2``.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+    coef_ : ndarray of shape (n_classes, n_features), or (1, n_features) for two classes
+    intercept_ : ndarray of shape (n_classes,), or (1,) for two classes
+    n_iter_, n_features_in_, feature_names_in_
+        As in `RobustRegressor`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from smoothmean.sklearn import RobustClassifier
+    >>> X = np.linspace(-1, 1, 50)[:, None]
+    >>> y = np.where(X[:, 0] > 0, "high", "low")
+    >>> X[0] = 1e9
+    >>> RobustClassifier().fit(X, y).predict([[-0.5], [0.5]]).tolist()
+    ['low', 'high']
+    """
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        fit_intercept: bool = True,
+        delta: float = 0.01,
+        outliers: int = 0,
+        max_iter: int = 1000,
+        tol: float = 1e-5,
+    ) -> None:
+        super().__init__(alpha, fit_intercept, delta, outliers, max_iter, tol)
+
+    def fit(self, X: Any, y: ArrayLike) -> Self:
+        """Fits to `X` of shape (n_samples, n_features) and labels `y` of shape (n_samples,)."""
+        settings = self._settings()
+        X, y = validate_data(self, X, y, **_FEATURES)
+        check_classification_targets(y)
+        classes, labels = np.unique(y, return_inverse=True)
+        if len(classes) < 2:
+            raise ValueError(f"y must hold at least 2 classes, got 1 class: {classes.tolist()}")
+        coef, intercept = self._solve(X, LogLoss(labels, len(classes)), settings)
+        if len(classes) > 2:
+            # Softmax ignores what all classes share, and the penalty is least without it.
+            coef, intercept = coef - coef.mean(axis=0), intercept - intercept.mean()
+        self.classes_, self.coef_, self.intercept_ = classes, coef, intercept
+        return self
+
+    def decision_function(self, X: Any) -> Floats:
+        """A score for each row and class; for two classes, only the log odds of the second."""
+        scores = self._scores(X)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        """The likeliest class of each row."""
+        likeliest = self._class_scores(X).argmax(axis=1)
+        return np.asarray(self.classes_[likeliest])
+
+    def predict_proba(self, X: Any) -> Floats:
+        """A probability for each row and class, in the order of `classes_`."""
+        return special.softmax(self._class_scores(X), axis=1)
+
+    def predict_log_proba(self, X: Any) -> Floats:
+        """The logarithm of `predict_proba`, finite even where that underflows."""
+        return special.log_softmax(self._class_scores(X), axis=1)
+
+    def _class_scores(self, X: Any) -> Floats:
+        scores = self._scores(X)
+        return np.hstack([np.zeros_like(scores), scores]) if scores.shape[1] == 1 else scores
