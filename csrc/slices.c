@@ -2,8 +2,8 @@
 
 #include <stdlib.h>
 
-/* Runs read in place end this often, so that the job can be interrupted. */
-enum { LONGEST_RUN = 1 << 16 };
+/* Runs and panels that are read in place end this often, so that the job can be interrupted. */
+enum { LONGEST_RUN = 1 << 16, TALLEST_PANEL = 256 };
 
 static void follow_memory(sm_axes *axes) {
     for (int i = 1; i < axes->count; i++) {
@@ -193,7 +193,8 @@ bool sm_read_panel(sm_reader reader, sm_tile tile, sm_window *window, sm_panel *
     size_t width = sm_padded(tile.width), rows = window->stop - window->start;
 
     if (width == tile.width && sm_has_plain_rows(slices)) {
-        rows = sm_least(rows, seek(&slices->reduced, window->start, &origin));
+        rows =
+            sm_least(sm_least(rows, TALLEST_PANEL), seek(&slices->reduced, window->start, &origin));
         *panel = (sm_panel){slices->base[SM_VALUES] + origin.of[SM_VALUES],
                             innermost(&slices->reduced)->of[SM_VALUES], rows, width,
                             slices->kind == SM_FLOAT32};
