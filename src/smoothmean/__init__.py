@@ -30,7 +30,8 @@ __all__ = [
 ]
 
 # Pickles and help pages then name the public path, which later releases keep.
-for _public in (Bernoulli, Estimate, Normal, StudentT, Summary, Weibull, estimate, mean, nanmean):
-    _public.__module__ = __name__
+for _name in __all__:
+    if callable(globals()[_name]):
+        globals()[_name].__module__ = __name__
 
 _config.choose_instruction_set()
