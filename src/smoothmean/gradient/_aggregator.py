@@ -12,7 +12,7 @@ from smoothmean._options import parse_options
 from smoothmean._psi import KNEE
 from smoothmean._types import Floats
 from smoothmean.gradient import _aggregator_rule, _aggregator_state
-from smoothmean.gradient._aggregator_batches import Batch, WholeBatch
+from smoothmean.gradient._aggregator_batches import Batch, WholeBatch, showing
 
 _UNNAMED = ""
 
@@ -117,8 +117,8 @@ class Aggregator:
                 carried.reshape(-1), batch, norm, self._options.log_delta, self._memory
             )
             mean = batch.mean_at(knee)
-            if np.isnan(norm.max(initial=0)) and (sums := batch.non_finite_sums()) is not None:
-                mean, finite = np.where(sums == 0, mean, sums), False
+            if np.isnan(norm.max(initial=0)):
+                mean, finite = showing(batch.non_finite_sums(), mean), False
             means[name], knees[name] = mean.reshape(batch.shape), after.reshape(batch.shape)
         if finite:
             self._knees = knees

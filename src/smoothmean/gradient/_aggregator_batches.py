@@ -20,7 +20,7 @@ from smoothmean._slices import Operands, Slices
 from smoothmean._smoothing import smooth_multiplicative
 from smoothmean._types import Floats
 
-Columns: TypeAlias = NDArray[np.intp] | slice
+Columns: TypeAlias = NDArray[np.intp] | slice  # ascending
 
 # Columns are copied out only while the copy is no larger than this many rows.
 _ROWS_WORTH_GATHERING = 4
@@ -39,6 +39,14 @@ def non_finite_sums(rows: NDArray[Any]) -> Floats | None:
     return sums if sums.any() else None
 
 
+def showing(sums: Floats | None, robust: Floats) -> Floats:
+    """Puts back the non-finite values that an estimator has clipped."""
+    if sums is None:
+        return robust
+    sums = sums.reshape(robust.shape)
+    return np.where(sums == 0, robust, sums)
+
+
 def _slices(rows: NDArray[Any], options: Options) -> Slices:
     return Slices(Operands(np.moveaxis(rows, 0, -1)), rows.ndim - 1, options)
 
@@ -49,20 +57,29 @@ class WholeBatch:
     def __init__(self, rows: NDArray[Any], options: Options) -> None:
         self.count, self.shape = len(rows), rows.shape[1:]
         self._rows, self._options = rows if self.shape else rows[:, None], options
-        self._all = _slices(self._rows, options)
+        # The column kernels need coordinates in the order in which they lie in memory.
+        self._order = np.argsort([-abs(step) for step in self._rows.strides[1:]], kind="stable")
+        arranged = self._rows.transpose(0, *(self._order + 1))
+        self._all, self._arranged_shape = _slices(arranged, options), arranged.shape[1:]
+
+    def _in_c_order(self, answer: Floats) -> Floats:
+        return answer.reshape(self._arranged_shape).transpose(np.argsort(self._order)).reshape(-1)
 
     def knee(self, log_delta: float, outliers: int, columns: Columns = slice(None)) -> Floats:
         """The self-tuned knee; NaN where non-finite values defeat it."""
-        slices = self._all
-        few = _ROWS_WORTH_GATHERING * slices.size // self.count
-        if not isinstance(columns, slice) and len(columns) <= few:
-            gathered = self._rows[:, *np.unravel_index(columns, self._rows.shape[1:])]
-            slices, columns = _slices(np.ascontiguousarray(gathered), self._options), slice(None)
-        return slices.fit(["knee"], log_delta, outliers, 0.0)["knee"][columns]
+        question = ["knee"], log_delta, outliers, 0.0
+        few = _ROWS_WORTH_GATHERING * self._all.size // self.count
+        if isinstance(columns, slice) or len(columns) > few:
+            return self._in_c_order(self._all.fit(*question)["knee"])[columns]
+        places: Any = (slice(None), *np.unravel_index(columns, self._rows.shape[1:]))
+        gathered = np.ascontiguousarray(self._rows[places])
+        return _slices(gathered, self._options).fit(*question)["knee"]
 
     def mean_at(self, knee: Floats) -> Floats:
+        knee = knee.reshape(self._rows.shape[1:]).transpose(self._order).reshape(-1)
         log_delta = self._options.log_delta
-        return smooth_multiplicative(self._all, NO_NOISE, log_delta, 0.0, knee, 1 / KNEE)
+        mean = smooth_multiplicative(self._all, NO_NOISE, log_delta, 0.0, knee, 1 / KNEE)
+        return self._in_c_order(mean)
 
     def non_finite_sums(self) -> Floats | None:
         return non_finite_sums(self._rows)
@@ -74,49 +91,46 @@ class ChunkedBatch:
     def __init__(self, shape: tuple[int, ...], options: Options) -> None:
         self.count, self.shape = 0, shape
         self._options = options
-        self._starts = range(0, max(math.prod(shape), 1), _MERGED_AT_A_TIME)
-        self._parts: dict[int, Records] = {}
+        starts = range(0, max(math.prod(shape), 1), _MERGED_AT_A_TIME)
+        self._blocks = [slice(start, start + _MERGED_AT_A_TIME) for start in starts]
+        self._parts: list[Records] = []
+        self._non_finite: Floats | None = None
 
+    @np.errstate(invalid="ignore")
     def add(self, rows: NDArray[Any]) -> None:
         flat = rows.reshape(len(rows), math.prod(self.shape))
-        for start in self._starts:
-            slices = _slices(flat[:, start : start + _MERGED_AT_A_TIME], self._options)
-            part = _records.summarize(slices, self._options)
+        for index, block in enumerate(self._blocks):
+            part = _records.summarize(_slices(flat[:, block], self._options), self._options)
             if self.count:
-                part = _records.merge([self._parts[start], part], self._options)
-            self._parts[start] = part
+                self._parts[index] = _records.merge([self._parts[index], part], self._options)
+            else:
+                self._parts.append(part)
+        if (sums := non_finite_sums(flat)) is not None:
+            self._non_finite = sums if self._non_finite is None else sums + self._non_finite
         self.count += len(rows)
-
-    def _close(self, field: str, log_delta: float, outliers: int, center: Any) -> Floats:
-        def close(part: Records) -> Floats:
-            size = len(part.table)
-            request = passes.Request([field], size, part.keep, log_delta, outliers, center)
-            return request.combine([part])[field]
-
-        return np.concatenate([close(part) for part in self._parts.values()])
 
     def self_tuned_mean(self) -> Floats:
         """What `smoothmean.mean` gives with these options, their center included."""
-        options = self._options
-        return self._close("value", options.log_delta, options.outliers, options.center)
+        fits = (_records.close(part, ["value"], self._options) for part in self._parts)
+        return np.concatenate([fit["value"] for fit in fits])
 
     def knee(self, log_delta: float, outliers: int, columns: Columns = slice(None)) -> Floats:
-        return self._close("knee", log_delta, outliers, 0.0)[columns]
+        wanted = np.zeros(math.prod(self.shape), bool)
+        wanted[columns] = True
+        knees = []
+        for block, (table, keep) in zip(self._blocks, self._parts, strict=True):
+            chosen = table[wanted[block]]
+            request = passes.Request(["knee"], len(chosen), keep, log_delta, outliers, 0.0)
+            knees.append(request.combine([(chosen, keep)])["knee"])
+        return np.concatenate(knees)
 
     def mean_at(self, knee: Floats) -> Floats:
         """Only values that are held as extremes may lie beyond the knee."""
-        return np.concatenate(
-            [
-                _mean_at(part.table, knee[start : start + _MERGED_AT_A_TIME])
-                for start, part in self._parts.items()
-            ]
-        )
+        pairs = zip(self._blocks, self._parts, strict=True)
+        return np.concatenate([_mean_at(part.table, knee[block]) for block, part in pairs])
 
     def non_finite_sums(self) -> Floats | None:
-        # With nothing trimmed, one NaN or infinity makes the value what the plain mean would be.
-        plain = self._close("center", 0.0, 0, None)
-        sums = np.where(np.isfinite(plain), 0, plain)
-        return sums if sums.any() else None
+        return self._non_finite
 
 
 @np.errstate(all="ignore")

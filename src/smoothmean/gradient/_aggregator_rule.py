@@ -16,6 +16,7 @@ batch alone has suggested; it is not used until a second batch can lower it.
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from smoothmean._types import Floats
 from smoothmean.gradient._aggregator_batches import Batch
@@ -32,7 +33,7 @@ def norms(batch: Batch) -> Floats:
     return knee if batch.count >= 4 else knee * math.sqrt(batch.count / 4)
 
 
-def _own_knee(batch: Batch, columns: np.ndarray, budget: float) -> Floats:
+def _own_knee(batch: Batch, columns: NDArray[np.intp], budget: float) -> Floats:
     trimmed = math.floor(budget)
     if batch.count <= 2 * trimmed:
         return np.zeros(len(columns))  # too few rows to outvote an outlier
@@ -50,15 +51,15 @@ def advance(
     decay = 1 - 1 / max(memory / batch.count, log_delta)
 
     # Where S ≤ τ², K cannot matter, which spares most coordinates a pass. Ratios keep the squares
-    # in range, and fmax turns the 0/0 of a coordinate that was always zero into 0.
+    # in range. For a silent coordinate fmax gives the factor 1, even from 0/0.
+    silent = norm == 0
     knee = np.divide(norm, carried)
     knee *= knee
     knee *= 1 / budget
-    silent = norm == 0
-    knee += decay + (1 - decay) * silent
+    knee += decay
+    np.fmax(knee, silent, out=knee)
     np.sqrt(knee, out=knee)
     knee *= carried
-    np.copyto(knee, 0, where=np.isnan(knee))
     np.minimum(knee, _LARGEST, out=knee)
 
     columns = np.flatnonzero((norm > carried) & ~silent)

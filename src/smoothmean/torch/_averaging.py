@@ -9,7 +9,12 @@ from smoothmean import _checks, mean
 from smoothmean._options import MeanOptions, Method, Options, parse_options
 from smoothmean._types import Floats
 from smoothmean.gradient import Aggregator
-from smoothmean.gradient._aggregator_batches import ChunkedBatch, WholeBatch, non_finite_sums
+from smoothmean.gradient._aggregator_batches import (
+    ChunkedBatch,
+    WholeBatch,
+    non_finite_sums,
+    showing,
+)
 
 
 def _check(options: Options, chunked: bool) -> None:
@@ -27,22 +32,14 @@ def _check(options: Options, chunked: bool) -> None:
         )
 
 
-def _showing(sums: Floats | None, robust: Floats) -> Floats:
-    """Puts back the infinities that an estimator has clipped."""
-    if sums is None:
-        return robust
-    sums = sums.reshape(robust.shape)
-    return np.where(sums == 0, robust, sums)
-
-
 class Averager:
-    """Takes the gradients of `count` samples by name, `chunk_size` rows at a time."""
+    """Takes the gradients of `count` samples by name, all at once unless `chunked`."""
 
     def __init__(
-        self, count: int, chunk_size: int | None, aggregator: Aggregator | None, given: MeanOptions
+        self, count: int, chunked: bool, aggregator: Aggregator | None, given: MeanOptions
     ) -> None:
         self._options = parse_options(**given)
-        _check(self._options, chunk_size is not None)
+        _check(self._options, chunked)
         self._raises = self._options.nan_policy == "raise"
         if aggregator is not None:
             if not isinstance(aggregator, Aggregator):
@@ -79,7 +76,7 @@ class Averager:
 
     def _mean(self, rows: NDArray[Any], dtype: Any, **changed: Any) -> Floats:
         robust = np.asarray(mean(rows, 0, dtype, **self._given | changed))
-        return _showing(non_finite_sums(rows), robust)
+        return showing(non_finite_sums(rows), robust)
 
     def means(self) -> dict[str, Floats]:
         means = self._means
@@ -92,7 +89,7 @@ class Averager:
         else:
             for name, batch in self._chunked.items():
                 robust = batch.self_tuned_mean().reshape(batch.shape)
-                means[name] = _showing(batch.non_finite_sums(), robust)
+                means[name] = showing(batch.non_finite_sums(), robust)
         for name, value in means.items():
             if self._raises and not np.isfinite(value).all():
                 raise ValueError(

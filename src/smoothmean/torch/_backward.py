@@ -90,7 +90,7 @@ def robust_backward(
     objective = Objective(model, loss_fn)
     count = batch_size(inputs, targets)
     size = None if chunk_size is None else _checks.whole("chunk_size", chunk_size, 1)
-    averager = Averager(count, size, aggregator, options)
+    averager = Averager(count, size is not None, aggregator, options)
     first = next(iter(objective.trainable.values()))
     factor = _loss_scale(scaler, first.device)
     if count == 0:
@@ -114,6 +114,8 @@ def robust_backward(
         parameters[name]: torch.from_numpy(mean).mul_(factor).to(parameters[name])
         for name, mean in averager.means().items()
     }
+    if not means:
+        raise ValueError("the loss depends on no parameter that requires a gradient")
     # Autograd itself accumulates, so that hooks run and .grad gets its usual layout.
     torch.autograd.backward(list(means), list(means.values()))
     return torch.cat(losses).mean()

@@ -107,6 +107,15 @@ class Objective(nn.Module):
                 raise ValueError(f"{path} is not initialized; run the model on one batch first")
             if parameter.is_complex():
                 raise TypeError(f"{path} must be real, got dtype {parameter.dtype}")
+        # Left to tie weights itself, functional_call swaps those of a reused layer twice, and then
+        # restores the stand-in in place of the parameter. Here each layer comes once.
+        paths = {parameter: path for path, parameter in self.trainable.items()}
+        self._slots = {
+            slot: paths[parameter]
+            for prefix, layer in self.named_modules()
+            for slot, parameter in layer.named_parameters(prefix, False, remove_duplicate=False)
+            if parameter in paths
+        }
 
     def forward(self, inputs: Any, targets: Any) -> Tensor:
         if isinstance(inputs, Mapping):
@@ -122,7 +131,9 @@ class Objective(nn.Module):
         self, data: tuple[Any, Any], size: int, factor: float
     ) -> Iterator[tuple[Tensor, dict[str, Tensor]]]:
         """For `size` samples at a time: the losses, and the gradients of factor·loss."""
-        for tensors in zip(*(tensor.split(size) for tensor in _tensors_in(data)), strict=True):
+        for tensors in zip(
+            *(torch.split(tensor, size) for tensor in _tensors_in(data)), strict=True
+        ):
             yield self._differentiate(data, tensors, factor)
 
     @torch.enable_grad()
@@ -140,7 +151,9 @@ class Objective(nn.Module):
             for path, value in values.items():
                 value.register_hook(partial(mark, path))  # type: ignore[no-untyped-call]
             rows = iter(sample)
-            loss = functional_call(self, values, _map_tensors(lambda _: next(rows)[None], layout))
+            arguments = _map_tensors(lambda _: next(rows)[None], layout)
+            stand_ins = {slot: values[path] for slot, path in self._slots.items()}
+            loss = functional_call(self, stand_ins, arguments, tie_weights=False)
             return loss * factor, loss
 
         values = {path: parameter.detach() for path, parameter in self.trainable.items()}
