@@ -1,0 +1,1 @@
+"""Learning with robust gradients, beside the usual alternatives."""

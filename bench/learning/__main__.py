@@ -1,0 +1,97 @@
+"""Trains linear models and a network with every gradient rule, each tuned on the same budget."""
+
+import argparse
+import json
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from bench.learning import defaults, protocol, report
+from bench.learning.tasks import TASKS
+from bench.pictures import save
+from bench.study import markdown
+
+
+def parse_options(arguments):
+    parser = argparse.ArgumentParser("python -m bench.learning", description=__doc__)
+    add = parser.add_argument
+    add("--quick", action="store_true", help="a tiny run, too short to rank the methods")
+    add("--seed", type=int, default=2019, help="default %(default)s")
+    add("--only", nargs="+", choices=TASKS, default=TASKS, metavar="TASK", help="of %(choices)s")
+    add("--resume", action="store_true", help="reuse stored errors; times are always taken anew")
+    add("--out", type=Path, help="default results/learning")
+    options = parser.parse_args(arguments)
+    if options.seed < 0:
+        parser.error(f"--seed must be at least 0, got {options.seed}")
+    options.out = options.out or Path("results", "learning-quick" if options.quick else "learning")
+    try:
+        (options.out / "pieces").mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        parser.error(f"--out must be a directory that can be written: {error}")
+    return options
+
+
+def stored(name, inputs, compute, options):
+    """`compute()`, or with --resume what it gave before for the same `inputs` and seed."""
+    path, stamp = options.out / "pieces" / f"{name}.json", repr((options.seed, inputs))
+    if options.resume and path.exists():
+        piece = json.loads(path.read_text("utf-8"))
+        if piece["stamp"] == stamp:
+            return piece["result"]
+    result, draft = compute(), path.with_suffix(".partial")
+    draft.write_text(json.dumps({"stamp": stamp, "result": result}), "utf-8")
+    draft.replace(path)
+    return result
+
+
+def measure(task, name, options):
+    method, budget = protocol.methods_for(task)[name], protocol.budget_for(task, options.quick)
+    compute = partial(protocol.tune_and_score, task, method, budget, options.seed)
+    result = stored(f"{task} {name}", (budget, method.ranges), compute, options)
+    settings = result["settings"]
+    # Order statistics, as a run that diverged has an infinite error.
+    median, high = np.quantile(result["errors"], [0.5, 0.9], axis=0, method="inverted_cdf")
+    return pd.DataFrame(
+        {
+            "task": task,
+            "method": name,
+            "steps": budget.checkpoints,
+            "milliseconds": 1000 * protocol.seconds(task, method, settings, budget, options.seed),
+            "median": median,
+            "90%": high,
+            "settings": " ".join(f"{key}={value:.3g}" for key, value in settings.items()),
+        }
+    )
+
+
+@threadpool_limits.wrap(limits=1)
+def main(arguments=None):
+    options = parse_options(arguments)
+    trials = 3 if options.quick else 400
+    runs = [
+        (task, name)
+        for task in TASKS
+        if task in options.only
+        for name in protocol.methods_for(task)
+    ]
+    curves = pd.concat([measure(task, name, options) for task, name in tqdm(runs)])
+    ratios = stored("defaults", trials, partial(defaults.ratios, trials, options.seed), options)
+    ratios = pd.DataFrame(ratios).T.rename_axis("features, noise").map("{:.2f}".format)
+    text = (
+        f"{report.tables(curves)}\n\n"
+        f"Median squared coefficient error over that of least squares, at default settings:\n\n"
+        f"{markdown(ratios)}\n"
+    )
+    print(text)
+    (options.out / "learning.md").write_text(text, "utf-8")
+    curves.to_csv(options.out / "curves.csv", index=False)
+    save(report.picture(curves), options.out / "learning.png")
+    print(f"The curves, the tuned settings and a picture are in {options.out}.")
+
+
+if __name__ == "__main__":
+    main()
