@@ -1,0 +1,1 @@
+"""The default beside every rival, on simulated and real data."""

@@ -1,0 +1,80 @@
+"""The study's tables and its picture."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.colors import LogNorm
+
+from bench.pictures import panels
+from bench.study import markdown
+
+OURS, BASELINE = "sm.mean", "np.mean"
+PICTURED_SIZES = (100, 1000)
+# Colours saturate at this factor, either way.
+STRONGEST = 6
+
+
+def describe(cells):
+    """The rows of one data set, with their uncertainty."""
+    rows = {
+        row.estimator: {
+            "bias": f"{row.bias:+.3g} ± {row.bias_se:.2g}",
+            "RMSE": f"{row.rmse:.3g} ± {row.rmse_se:.2g}",
+            "99% error": f"{row.q99:.3g} [{row.q99_low:.3g}, {row.q99_high:.3g}]",
+        }
+        for row in cells.itertuples()
+    }
+    return markdown(pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimator"))
+
+
+def details(table):
+    sections = [
+        f"## {data}, n = {n}, true mean {cells.truth.iloc[0]:.4g}\n\n{describe(cells)}\n"
+        for (data, n), cells in table.groupby(["data", "n"], sort=False)
+    ]
+    return "\n".join(["± is one standard error, and [ ] a 95% interval.\n", *sections])
+
+
+def relative(table, n, statistic):
+    """By data and estimator: the statistic over that of the sample mean."""
+    cells = table[table.n == n].pivot(index="data", columns="estimator", values=statistic)
+    cells = cells.loc[table.data.unique(), table.estimator.unique()]
+    return cells.div(cells[BASELINE], axis=0).drop(columns=BASELINE)
+
+
+def overview(table):
+    return "\n".join(
+        f"{label} over {BASELINE}'s, n = {n}\n\n"
+        f"{markdown(relative(table, n, statistic).map('{:.2f}'.format))}\n"
+        for n in table.n.unique()
+        for statistic, label in (("rmse", "RMSE"), ("q99", "99% error"))
+    )
+
+
+def draw_ratios(panel, ratios):
+    rows, columns = ratios.shape
+    colors = LogNorm(1 / STRONGEST, STRONGEST)
+    panel.imshow(ratios.clip(colors.vmin, colors.vmax), cmap="RdBu_r", norm=colors, aspect="auto")
+    for (row, column), ratio in np.ndenumerate(ratios):
+        weight = "bold" if ratios.columns[column] == OURS else "normal"
+        ink = "black" if 0.35 < ratio < 2.8 else "white"
+        panel.text(column, row, f"{ratio:.2f}", ha="center", va="center", color=ink, weight=weight)
+    panel.set_xticks(
+        range(columns), ratios.columns, rotation=35, ha="right", rotation_mode="anchor"
+    )
+    panel.get_xticklabels()[ratios.columns.get_loc(OURS)].set_weight("bold")
+    panel.set_yticks(range(rows), ratios.index)
+    panel.tick_params(length=0)
+    panel.spines[:].set_visible(False)
+    panel.axhline(rows - 1.5, color="white", linewidth=5)
+
+
+def picture(table):
+    size = 1.2 + table.estimator.nunique(), 2.3 + 0.3 * table.data.nunique()
+    figure, axes = panels(1, len(PICTURED_SIZES), size, sharey=True)
+    for panel, n in zip(axes.flat, PICTURED_SIZES, strict=True):
+        ratios = relative(table, n, "q99")
+        ratios.loc["worst of these"] = ratios.max()
+        draw_ratios(panel, ratios)
+        panel.set_title(f"n = {n:,}")
+    figure.suptitle(f"99% error over that of {BASELINE}: blue is better, red is worse", size=14)
+    return figure

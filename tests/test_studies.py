@@ -1,0 +1,182 @@
+"""The machinery of the accuracy, coverage and two-point studies, against known answers."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+pd = pytest.importorskip("pandas")
+for extra in ("astropy", "matplotlib", "powerlaw", "statsmodels", "tqdm"):
+    pytest.importorskip(extra)
+
+import plain  # noqa: E402
+
+from bench import coverage, study, two_point  # noqa: E402
+from bench.accuracy import __main__ as accuracy  # noqa: E402
+from bench.accuracy import errors  # noqa: E402
+from bench.populations import POPULATIONS, Finite, batches  # noqa: E402
+from bench.rivals import RIVALS  # noqa: E402
+
+
+@pytest.mark.parametrize("name", RIVALS)
+def test_rivals_reduce_any_axis(rng, name):
+    x = rng.lognormal(size=(30, 4))
+    x[:20, 0] = 1  # no median absolute deviation
+    each = [RIVALS[name](column, None) for column in x.T]
+    np.testing.assert_allclose(RIVALS[name](x, 0), each, rtol=1e-4)
+    np.testing.assert_allclose(RIVALS[name](x.T, 1), each, rtol=1e-4)
+    assert RIVALS[name](x, None) == pytest.approx(RIVALS[name](x.ravel(), 0))
+
+
+@pytest.mark.parametrize("n", [5, 20, 37])
+def test_winsorized_mean_is_scipys(rng, n):
+    x = rng.lognormal(size=n)
+    assert RIVALS["winsorized"](x, 0) == pytest.approx(stats.mstats.winsorize(x, 0.1).mean())
+
+
+def test_huber_solves_proposal_2(rng):
+    x = rng.lognormal(0, 2, 50)
+    location = RIVALS["Huber"](x, 0)
+    target = (len(x) - 1) * stats.norm.expect(lambda u: min(u * u, 1.5**2))
+
+    def clipped(scale):
+        return np.clip((x - location) / scale, -1.5, 1.5)
+
+    scale = optimize.brentq(lambda s: np.sum(clipped(s) ** 2) - target, 1e-3, 1e3)
+    assert clipped(scale).mean() == pytest.approx(0, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "law"),
+    [
+        ("normal", stats.norm()),
+        ("student", stats.t(2.5)),
+        ("lognormal", stats.lognorm(1.75)),
+        ("pareto", stats.pareto(2.1)),
+    ],
+)
+def test_simulated_populations(rng, name, law):
+    assert POPULATIONS[name].mean == pytest.approx(law.mean())
+    assert stats.kstest(POPULATIONS[name].draw(rng, 50_000), law.cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "mean"),
+    # Table 3 of Clauset, Shalizi and Newman, which gives the fires in hundreds of acres.
+    [
+        ("fires", 203_785, 90),
+        ("cities", 19_447, 9000),
+        ("flares", 12_773, 689.41),
+        ("words", 18_855, 11.14),
+    ],
+)
+def test_real_populations_are_the_published_ones(name, size, mean):
+    assert len(POPULATIONS[name].values) == size
+    assert POPULATIONS[name].mean == pytest.approx(mean, rel=0.006)
+
+
+def test_batches_are_seeded_and_complete():
+    first, again, other = (np.vstack(list(batches("delays", 1000, 150, s))) for s in (1, 1, 2))
+    assert first.shape == (150, 1000)
+    assert np.isfinite(first).all()
+    assert np.array_equal(first, again)
+    assert not np.array_equal(first, other)
+
+
+def test_monte_carlo_uncertainty_is_calibrated(rng):
+    runs = pd.DataFrame(errors.summarize(rng.normal(1, 2, 2000)) for _ in range(400))
+    for statistic, truth in (("bias", 1), ("rmse", math.sqrt(5))):
+        scores = (runs[statistic] - truth) / runs[f"{statistic}_se"]
+        assert abs(scores.mean()) < 0.2
+        assert scores.std() == pytest.approx(1, abs=0.12)
+    truth = stats.foldnorm(0.5, scale=2).ppf(0.99)
+    assert runs.q99.median() == pytest.approx(truth, rel=0.01)
+    assert 0.93 < ((runs.q99_low <= truth) & (truth <= runs.q99_high)).mean() < 0.99
+
+
+def test_a_new_estimator_and_new_data_take_a_line_each(tmp_path, monkeypatch, capsys):
+    monkeypatch.setitem(errors.ESTIMATORS, "zero", lambda a, axis: np.zeros(len(a)))
+    monkeypatch.setitem(POPULATIONS, "dice", Finite(lambda: range(1, 7)))
+    accuracy.main(["--only", "dice", "--trials", "200", "--out", str(tmp_path)])
+    rows = pd.read_csv(tmp_path / "dice.csv", comment="#").set_index(["estimator", "n"])
+    assert list(rows.loc[("zero", 20), ["bias", "rmse", "q99"]]) == [-3.5, 3.5, 3.5]
+    mean = rows.loc["np.mean", 100]
+    assert mean.rmse == pytest.approx(math.sqrt(35 / 12 / 100), abs=3 * mean.rmse_se)
+    assert "zero" in capsys.readouterr().out
+    assert "dice, n = 1000" in (tmp_path / "accuracy.md").read_text("utf-8")
+    assert (tmp_path / "accuracy.png").exists()
+
+
+@pytest.mark.parametrize("broken", [lambda a, axis: a.mean(), lambda a, axis: a[:, 0] * np.nan])
+def test_an_estimator_without_an_answer_is_named(monkeypatch, broken):
+    monkeypatch.setitem(errors.ESTIMATORS, "broken", broken)
+    with pytest.raises(ValueError, match="broken must give one finite value"):
+        errors.measure("normal", 20, 100, 0)
+
+
+def test_resume_reuses_only_pieces_with_the_same_settings(tmp_path):
+    def measured(*arguments, settings=""):
+        calls = []
+
+        def measure(data, n, trials, seed):
+            calls.append(data)
+            return [{"seed": seed}]
+
+        options = study.parse_options("s", "", ["p", "q"], ["--out", str(tmp_path), *arguments])
+        table = study.run(measure, [20], options, settings)
+        assert list(table.data) == options.only
+        assert set(table.seed) == {options.seed}
+        return calls
+
+    assert measured("--only", "q") == ["q"]
+    assert measured("--resume") == ["p"]
+    assert measured("--resume") == []
+    assert measured() == ["p", "q"]
+    assert measured("--resume", settings="another estimator") == ["p", "q"]
+    assert measured("--resume", "--seed", "1", settings="another estimator") == ["p", "q"]
+
+
+@pytest.mark.parametrize(
+    "bad", [["--trials", "5"], ["--seed", "-1"], ["--only", "r"], ["--out", __file__]]
+)
+def test_bad_options(bad, capsys):
+    with pytest.raises(SystemExit):
+        study.parse_options("s", "", ["p", "q"], bad)
+    assert bad[0] in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_coverage_on_normal_data_and_on_rare_events():
+    ours, t = coverage.measure("normal", 20, 20_000, 0)
+    assert t["coverage"] == pytest.approx(0.98, abs=3 * t["coverage_se"])
+    catoni = math.sqrt(2 * math.log(100) / (20 - 2 * math.log(100)))
+    student = stats.t.ppf(0.99, 19) / math.sqrt(20)
+    assert ours["mean_width"] / t["mean_width"] == pytest.approx(catoni / student)
+    # A sample without an event gives an interval of no width, and nearly any other one covers.
+    for row in coverage.measure("rare-event", 20, 20_000, 0):
+        assert row["coverage"] == pytest.approx(1 - 0.98**20, abs=3 * row["coverage_se"])
+
+
+def test_coverage_command(tmp_path, capsys):
+    coverage.main(["--only", "normal", "fires", "--trials", "100", "--out", str(tmp_path)])
+    fires = pd.read_csv(tmp_path / "fires.csv", comment="#").query("n == 100").coverage
+    assert " / ".join(f"{100 * share:.1f}" for share in fires) in capsys.readouterr().out
+
+
+def test_two_point_quantile_matches_a_simulation(rng):
+    n, p = 60, 0.05
+    estimates = two_point.estimates_by_count(n, math.log(100) / 2)
+    by_definition = [plain.estimate(np.arange(n) < ones).value for ones in range(n + 1)]
+    np.testing.assert_allclose(estimates, by_definition, atol=1e-12)
+    sizes = np.abs(estimates[rng.binomial(n, p, 10**6)] - p)
+    simulated = np.quantile(sizes, 0.99, method="inverted_cdf")
+    assert two_point.error_quantiles(estimates, np.array([p]), 0.01) == [simulated]
+
+
+def test_two_point_worst_case_of_the_sample_mean():
+    """It is the coin that shows a one in just over δ of the samples."""
+    n, delta = 200, 0.01
+    p = 1 - (1 - delta) ** (1 / n)
+    expected = (1 / n - p) / math.sqrt(p * (1 - p) * 2 * math.log(1 / delta) / n)
+    got = two_point.worst_case(np.arange(n + 1) / n, delta, delta)
+    assert got == pytest.approx((expected, p), rel=1e-4)
