@@ -203,11 +203,12 @@ class Skipping(nn.Linear):
         return nn.functional.linear(x, self.weight, self.bias if self.calls == 1 else None)
 
 
-def test_a_parameter_missing_from_a_chunk_has_zeros_there():
+@pytest.mark.parametrize("options", [{}, {"center": 1.0, "second_moment": 1.0}])
+def test_a_parameter_missing_from_a_chunk_has_zeros_there(options):
     model, (x, y) = Skipping(3, 1).double(), data()
-    robust_backward(model, MSE, x, y, chunk_size=12)
+    robust_backward(model, MSE, x, y, chunk_size=12, **options)
     first = 2 * (x @ model.weight.T + model.bias - y)[:12].detach().numpy()
-    plain.assert_matches(model.bias.grad[0], np.append(first, np.zeros(12)))
+    plain.assert_matches(model.bias.grad[0], np.append(first, np.zeros(12)), **options)
 
 
 def test_a_penalty_read_from_the_model_counts():

@@ -6,4 +6,4 @@ from smoothmean.gradient._linear import linear_gradient
 __all__ = ["Aggregator", "linear_gradient"]
 
 # Pickles then name the public path, which later releases keep.
-Aggregator.__module__ = __name__
+Aggregator.__module__ = linear_gradient.__module__ = __name__

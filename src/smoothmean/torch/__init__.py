@@ -7,3 +7,6 @@ require("torch", extra="torch")
 from smoothmean.torch._backward import robust_backward  # noqa: E402
 
 __all__ = ["robust_backward"]
+
+# Pickles then name the public path, which later releases keep.
+robust_backward.__module__ = __name__

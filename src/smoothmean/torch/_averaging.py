@@ -56,8 +56,11 @@ class Averager:
         self._whole: dict[str, WholeBatch] = {}
         self._chunked: dict[str, ChunkedBatch] = {}
         self._means: dict[str, Floats] = {}
+        self._missing: dict[str, tuple[int, ...]] = {}  # the shape of the rows still to come
 
     def add(self, name: str, rows: NDArray[Any]) -> None:
+        awaited = self._missing[name][0] if name in self._missing else self._count
+        self._missing[name] = (awaited - len(rows), *rows.shape[1:])
         if len(rows) < self._count and self._options.closes_from_summary:
             if name not in self._chunked:
                 self._chunked[name] = ChunkedBatch(rows.shape[1:], self._options)
@@ -80,10 +83,10 @@ class Averager:
 
     def means(self) -> dict[str, Floats]:
         means = self._means
-        for batch in self._chunked.values():
-            # A model that skips a layer at random has no gradient for it in some chunks.
-            if batch.count < self._count:
-                batch.add(np.broadcast_to(0.0, (self._count - batch.count, *batch.shape)))
+        # A model that skips a layer at random has no gradient for it in some chunks.
+        for name, shape in list(self._missing.items()):
+            if shape[0]:
+                self.add(name, np.broadcast_to(0.0, shape))
         if self._aggregator is not None:
             means = self._aggregator._step({**self._whole, **self._chunked})
         else:
