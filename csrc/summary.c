@@ -183,6 +183,13 @@ void sm_summary_add_zeros(sm_summary *summary, size_t keep, size_t count) {
 
 void sm_summary_add_part(sm_summary *summary, size_t keep, const double *extremes, size_t count,
                          sm_moments bulk) {
+    if (summary->count == 0 && keep <= SM_FEW_EXTREMES && count <= 2 * keep) {
+        memcpy(summary->held, extremes, count * sizeof *extremes);
+        summary->held_count = count;
+        summary->count = count + bulk.count;
+        summary->bulk = bulk;
+        return;
+    }
     sm_summary_add(summary, keep, sm_doubles(extremes, count));
     add_enclosed(summary, keep, bulk);
 }

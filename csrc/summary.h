@@ -63,7 +63,7 @@ void sm_summary_add(sm_summary *summary, size_t keep, sm_run run);
 void sm_summary_add_zeros(sm_summary *summary, size_t keep, size_t count);
 
 /* Adds a part of the data, given as its own extremes (at least `keep` a side, unless the bulk is
- * empty) and the moments of its bulk. */
+ * empty) and the moments of its bulk. If few are kept, the extremes must be sorted. */
 void sm_summary_add_part(sm_summary *summary, size_t keep, const double *extremes, size_t count,
                          sm_moments bulk);
 
