@@ -31,7 +31,10 @@ class Finite:
 
     @cached_property
     def values(self):
-        return np.asarray(self._load(), np.float64)
+        values = np.asarray(self._load(), np.float64).ravel()
+        if not (values.size and np.isfinite(values).all()):
+            raise ValueError(f"a population needs finite values, at least one, got {values}")
+        return values
 
     @cached_property
     def mean(self):

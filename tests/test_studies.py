@@ -76,6 +76,12 @@ def test_real_populations_are_the_published_ones(name, size, mean):
     assert POPULATIONS[name].mean == pytest.approx(mean, rel=0.006)
 
 
+@pytest.mark.parametrize("values", [[], [1, np.nan], [np.inf]])
+def test_a_population_without_a_mean_is_refused(rng, values):
+    with pytest.raises(ValueError, match="a population needs finite values"):
+        Finite(lambda: values).draw(rng, 3)
+
+
 def test_batches_are_seeded_and_complete():
     first, again, other = (np.vstack(list(batches("delays", 1000, 150, s))) for s in (1, 1, 2))
     assert first.shape == (150, 1000)
