@@ -79,18 +79,13 @@ def assert_gudermannian_root(got, x, delta, variance, digits=40):
 
 @every_sample
 @sizes_and_deltas
-def test_median_of_means_definition(rng, kind, n, delta):
+@pytest.mark.parametrize(
+    ("baseline", "exact"),
+    [(median_of_means, exact_median_of_means), (lee_valiant, exact_lee_valiant)],
+)
+def test_definition(rng, baseline, exact, kind, n, delta):
     x = SAMPLES[kind](rng, n)
-    expected = exact_median_of_means(x, delta)
-    assert median_of_means(x, delta=delta) == pytest.approx(expected, rel=1e-14, abs=1e-15)
-
-
-@every_sample
-@sizes_and_deltas
-def test_lee_valiant_definition(rng, kind, n, delta):
-    x = SAMPLES[kind](rng, n)
-    expected = exact_lee_valiant(x, delta)
-    assert lee_valiant(x, delta=delta) == pytest.approx(expected, rel=1e-13, abs=1e-14)
+    assert baseline(x, delta=delta) == pytest.approx(exact(x, delta), rel=1e-14, abs=1e-15)
 
 
 @every_sample
