@@ -5,6 +5,7 @@ import threading
 import warnings
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import numpy as np
 import plain
@@ -56,7 +57,16 @@ def with_warnings(function):
         return function(), {(warning.category, str(warning.message)) for warning in caught}
 
 
-def check(x, chunked, *arguments, function=sm.mean, lazy_where=None, scale=1.0, **options):
+def check(*arguments, **options):
+    check_once(*arguments, **options)
+    splits = isinstance(options.get("center"), str)
+    if not (splits or {"noise", "second_moment", "variance"} & set(options)):
+        # Chunks as short as these are summarized together; longer ones meet only in the merges.
+        with mock.patch("smoothmean._dask.blocks.SHORT_CHUNK", -1):
+            check_once(*arguments, **options)
+
+
+def check_once(x, chunked, *arguments, function=sm.mean, lazy_where=None, scale=1.0, **options):
     """Compares values, types, masks and warnings, and what the lazy result says of itself."""
     if not isinstance(chunked, da.Array):
         chunked = da.from_array(x, chunked)
@@ -108,6 +118,13 @@ def test_reduced_axis_in_one_chunk(rng, options):
     check(rng.standard_t(2, (3, 30, 4)), (2, 30, 3), 1, function=sm.estimate, **options)
 
 
+def test_many_chunks_of_one_row(rng):
+    x = np.ma.masked_less(rng.standard_t(2, (250, 3)), -1)
+    x[:100] = x.data[:100]
+    parts = [da.from_array(x.data[:100], (1, 3)), da.from_array(x[100:], (1, 3))]
+    check_once(x, da.concatenate(parts), 0, function=sm.estimate)
+
+
 def test_no_reduced_axis(rng):
     check(rng.normal(size=(3, 4)), 2, ())
     check(np.array(2.5), ())
@@ -126,6 +143,14 @@ def test_boolean_indexing_with_where(rng):
     chunked = da.from_array(x, 30)
     positive = chunked[chunked > 0]
     check(x[x > 0], positive, where=x[x > 0] < 2, lazy_where=positive < 2, center="split")
+
+
+def test_where_and_options_along_the_known_axis(rng):
+    x = rng.standard_t(2, (60, 4))
+    chunked = da.from_array(x, (25, 3))
+    rows, where = chunked[chunked[:, 0] > 0], np.array([True, False, True, True])
+    check(x[x[:, 0] > 0], rows, 1, where=where)
+    check(x[x[:, 0] > 0], rows, 0, variance=1 + rng.random(4))
 
 
 @every_method
@@ -204,7 +229,7 @@ def test_special_values(rng, options):
 
 
 def test_constant_data_is_exact():
-    x = da.full(100, 0.1, chunks=7)
+    x = da.full(300, 0.1, chunks=37)
     assert sm.mean(x).compute() == sm.mean(x, noise="mult_g").compute() == 0.1
 
 
@@ -227,6 +252,7 @@ def test_empty(options):
     check(np.empty((0, 3)), ((0, 0), (2, 1)), 0, function=sm.estimate, **options)
     check(np.empty((0, 3)), ((0, 0), (2, 1)), None, **options)
     check(np.empty((0, 4)), ((0,), (2, 2)), 1, **options)
+    check(np.empty(0), ((0, 0),), where=np.empty(0, bool), **options)
 
 
 @every_method

@@ -12,20 +12,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smoothmean import _estimators, _records
+from smoothmean._core import passes
 from smoothmean._dask import order, summaries
 from smoothmean._dask.driver import Compute, add_drivers
-from smoothmean._dask.graphs import Key, Layer
+from smoothmean._dask.graphs import PARTS_PER_MERGE, Key, Layer
 from smoothmean._dask.layout import Block, Layout, Reader
 from smoothmean._dask.slices import Chunk, ChunkedSlices, MiscountError, Strip
 from smoothmean._options import Options
 from smoothmean._reduction import Estimator, explain_nan, reduce
 from smoothmean._results import cast_into
-from smoothmean._slices import Slices
+from smoothmean._slices import Operands, Slices
 
 Fields: TypeAlias = dict[str, NDArray[Any]]
 # The task that drives the passes holds up to a count for each sample and chunk. It takes on blocks
 # until that makes this many.
 COUNTS_AT_A_TIME = 1 << 20
+# A chunk of at most this many times its summary's size costs less to move than to merge.
+SHORT_CHUNK = 2
 
 
 class Seen(NamedTuple):
@@ -34,6 +37,11 @@ class Seen(NamedTuple):
     content: Any
     shape: tuple[int, ...]  # along the kept axes
     masked: bool
+
+
+def _present(operands: Operands) -> NDArray[np.bool_]:
+    present = np.ones(operands.values.shape, bool) if operands.where is None else operands.where
+    return present if operands.hidden is None else present & ~operands.hidden
 
 
 class Reduction(NamedTuple):
@@ -52,6 +60,21 @@ class Reduction(NamedTuple):
     def open(self, *inputs: Any) -> Slices:
         kept, reduced = self.reader.axes[:2]
         operands = self.reader.operands(*inputs).map(lambda array: array.transpose(kept + reduced))
+        return Slices(operands, len(kept), self.options)
+
+    def open_together(self, chunks: Sequence[Sequence[Any]]) -> Slices:
+        """Copies the chunks into one, without regard to the order of their values."""
+        kept, reduced = self.reader.axes[:2]
+
+        def as_rows(array: NDArray[Any]) -> NDArray[Any]:
+            rows = math.prod(array.shape[axis] for axis in reduced)
+            return array.transpose(reduced + kept).reshape(rows, *(array.shape[i] for i in kept))
+
+        parts = [self.reader.operands(*inputs).map(as_rows) for inputs in chunks]
+        values, where = np.concatenate([part.values for part in parts]), None
+        if any(part.is_masked for part in parts):
+            where = np.concatenate([_present(part) for part in parts])
+        operands = Operands(values, where).map(lambda array: np.moveaxis(array, 0, -1))
         return Slices(operands, len(kept), self.options)
 
     def seen(self, content: Any, chunk: Any) -> Seen:
@@ -76,11 +99,14 @@ def _reduce_chunk(job: Reduction, options: Options, *inputs: Any) -> Fields:
     return reduce(operands, job.reader.axes, options, job.estimator, job.dtypes, masked)
 
 
-def _summarize(job: Reduction, *inputs: Any) -> Seen:
-    slices = job.open(*inputs)
+def _summarize(job: Reduction, arity: int, *inputs: Any) -> Seen:
+    """Of one chunk or several, each followed by its `where` if there is one."""
+    chunks = [inputs[i : i + arity] for i in range(0, len(inputs), arity)]
+    slices = job.open_together(chunks) if chunks[1:] else job.open(*inputs)
     records = _records.summarize(slices, job.options)
     summaries.refuse_nan(records, job.options, slices.has_nan)
-    return job.seen(records, inputs[0])
+    masked = any(job.reader.is_masked(chunk) for chunk, *_ in chunks)
+    return job.seen(records, inputs[0])._replace(masked=masked)
 
 
 def _merge(options: Options, parts: Sequence[Seen]) -> Seen:
@@ -94,8 +120,24 @@ def _close(job: Reduction, options: Options, merged: Seen) -> Fields:
     return job.finish(fields, shape, masked)
 
 
+def _bundles(block: Block, options: Options) -> list[list[Key]]:
+    """The inputs of each first task. Short chunks share one, in no more memory than a merge."""
+    width = passes.summary_size(_records.most_extremes(options))
+    bundles: list[list[Key]] = []
+    room = 0
+    for inputs, length in zip(block.inputs, map(math.prod, block.extents), strict=True):
+        short = length <= SHORT_CHUNK * width
+        if not (short and length < room):
+            bundles.append([])
+            room = PARTS_PER_MERGE * width
+        bundles[-1].extend(inputs)
+        room = room - length if short else 0
+    return bundles
+
+
 def _add_summaries(layer: Layer, job: Reduction, block: Block) -> Key:
-    leaves = [layer.add("summarize", partial(_summarize, job), *inputs) for inputs in block.inputs]
+    task = partial(_summarize, job, len(block.inputs[0]))
+    leaves = [layer.add("summarize", task, *inputs) for inputs in _bundles(block, job.options)]
     merged = layer.add_tree(partial(_merge, job.options), leaves)
     return layer.add("close", partial(_close, job, block.options), merged)
 

@@ -13,7 +13,7 @@ from functools import partial
 from typing import Any, TypeAlias
 from uuid import uuid4
 
-from smoothmean._dask.graphs import Key, Layer, dask
+from smoothmean._dask.graphs import HighLevelGraph, Key, Layer, dask
 from smoothmean._extras import require
 
 optimize = require("dask.array", extra="dask").optimize
@@ -66,6 +66,16 @@ def _first(result: Any, *_: None) -> Any:
     return result
 
 
+def _futures_in(sources: Sequence[Any]) -> list[Any]:
+    if "distributed" not in sys.modules:
+        return []
+    distributed = sys.modules["distributed"]
+    graph = dict(HighLevelGraph.merge(*(source.__dask_graph__() for source in sources)))
+    # futures_of finds whole chunks, but not futures among the arguments of a task.
+    needed = {key for task in graph.values() for key in getattr(task, "dependencies", ())}
+    return [*distributed.futures_of(graph), *map(distributed.Future, needed - graph.keys())]
+
+
 def add_drivers(
     layer: Layer, jobs: Sequence[Callable[[Compute], Any]], sources: Sequence[Any]
 ) -> list[Key]:
@@ -75,7 +85,7 @@ def add_drivers(
     for job in jobs:
         results.append(layer.add("passes", partial(_drive, job, sources), *done))
         done = [layer.add("done", _nothing, results[-1])]
-    futures = sys.modules["distributed"].futures_of(sources) if "distributed" in sys.modules else []
+    futures = _futures_in(sources)
     if not futures:
         return results
     # The scheduler cannot see that the jobs need persisted chunks, and would drop them with the

@@ -54,7 +54,7 @@ def _aligned_where(where: Any, array: Any) -> Any:
     if where.ndim > array.ndim:
         raise ValueError(misfit)
     where = where[(None,) * (array.ndim - where.ndim)]
-    chunks = {}
+    chunks = list(where.chunks)
     for axis, (own, wanted) in enumerate(zip(where.shape, array.shape, strict=True)):
         if own == 1:
             chunks[axis] = (1,)
@@ -64,7 +64,9 @@ def _aligned_where(where: Any, array: Any) -> Any:
             raise ValueError(misfit)
         elif where.numblocks[axis] != array.numblocks[axis]:
             raise ValueError(f"where cannot be matched with a along axis {axis}, as {_UNKNOWN}")
-    return where.rechunk(chunks) if any(where.chunks[i] != chunks[i] for i in chunks) else where
+    if where.size == 0:  # which rechunk would leave as it is
+        return da.zeros(where.shape, dtype=bool, chunks=tuple(chunks))
+    return where.rechunk({i: own for i, own in enumerate(chunks) if own != where.chunks[i]})
 
 
 class Reader(NamedTuple):
