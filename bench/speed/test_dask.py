@@ -1,0 +1,146 @@
+"""Dask collections, beside Dask's own mean. Times include building the graph."""
+
+import os
+import pickle
+import re
+import time
+from pathlib import Path
+from unittest import mock
+
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import distributed
+import numpy as np
+import pandas as pd
+import pytest
+
+import smoothmean as sm
+from bench.speed.cases import VARIANCE, heavy_tailed
+
+MB = 10**6
+# Shape, chunks and axis. A chunk has 32 MB.
+LAYOUTS = {
+    "64e6": ((64 * 10**6,), 4 * 10**6, None),
+    "640000 x 100, axis 0": ((640_000, 100), (40_000, 100), 0),
+    "6400 x 10000, axis 0": ((6400, 10_000), (400, 10_000), 0),
+    "6400 x 10000, axis 1": ((6400, 10_000), (2000, 2000), 1),
+}
+ESTIMATORS = {
+    "second_moment": {"second_moment": VARIANCE},
+    "split": {"center": "split"},
+    "variance": {"variance": VARIANCE},
+}
+MEMORY_LIMIT = 400 * MB
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    with (
+        # The cluster sets OMP_NUM_THREADS in this process too.
+        mock.patch.dict(os.environ),
+        dask.config.set(temporary_directory=str(tmp_path_factory.mktemp("dask"))),
+        distributed.LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            memory_limit=MEMORY_LIMIT,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def in_memory(shape, chunks):
+    """Chunks that cost nothing to make, so that only the reduction is timed."""
+    draws = heavy_tailed(np.random.default_rng(2019), 10**6 + 3)
+    layout = da.empty(shape, chunks=chunks)
+    return layout.map_blocks(lambda chunk: np.resize(draws, chunk.shape), dtype=float).persist()
+
+
+def against_dask(race, label, x, axis=None, *, how, limit=None, **options):
+    race(
+        f"Dask {label}",
+        lambda: sm.mean(x, axis, **options).compute(**how),
+        lambda: x.mean(axis).compute(**how),
+        name="Dask's mean",
+        limit=limit,
+    )
+
+
+TWO_THREADS = {"scheduler": "threads", "num_workers": 2}
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_default(race, name):
+    shape, chunks, axis = LAYOUTS[name]
+    x = in_memory(shape, chunks)
+    against_dask(race, f"{name}, 2 threads", x, axis, how=TWO_THREADS, limit=1.2)
+
+
+def test_small_chunks(race):
+    x = in_memory(2 * 10**6, 10**4)
+    against_dask(race, "2e6 in 200 chunks, 2 threads", x, how=TWO_THREADS, limit=1.2)
+
+
+@pytest.mark.parametrize("rows", [2, 32])
+def test_short_wide_chunks(race, rows):
+    """A summary is 13 numbers a coordinate, where Dask's mean has 2."""
+    x = in_memory((256, 100_000), (rows, 100_000))
+    against_dask(race, f"256 x 100000, {rows} rows a chunk, 2 threads", x, 0, how=TWO_THREADS)
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_other_estimators(race, name):
+    x = in_memory(*LAYOUTS["64e6"][:2])
+    with dask.config.set(TWO_THREADS):
+        against_dask(race, f"64e6, {name}, 2 threads", x, how={}, **ESTIMATORS[name])
+
+
+def test_groups(race, rng):
+    rows = 8 * 10**6
+    frame = pd.DataFrame({"x": heavy_tailed(rng, rows), "key": rng.integers(0, 10**4, rows)})
+    parts = dd.from_pandas(frame, 8).persist()
+    race(
+        "Dask 8e6 rows, 10000 groups, 2 threads",
+        lambda: sm.group_mean(parts["x"], parts["key"]).compute(**TWO_THREADS),
+        lambda: parts.groupby("key")["x"].mean().compute(**TWO_THREADS),
+        name="Dask's groupby",
+    )
+
+
+def test_on_a_cluster(race, client):
+    x = client.persist(da.random.default_rng(2019).standard_t(3, 24 * 10**6, chunks=2 * 10**6))
+    against_dask(race, "24e6, 2 worker processes", x, how={"scheduler": client}, limit=1.2)
+
+
+@pytest.mark.parametrize("options", [{}, {"variance": 1 / 12}], ids=["default", "variance"])
+def test_larger_than_memory(note, client, options):
+    client.restart()
+    workers = client.run(lambda dask_worker: dask_worker.id)
+    x = da.random.default_rng(2019).random(5 * 10**8, chunks=4 * 10**6)
+    start = time.perf_counter()
+    value = client.compute(sm.mean(x, **options)).result()
+    seconds = time.perf_counter() - start
+    assert abs(value - 0.5) < sm.deviation_bound(x.size, variance=1 / 12, delta=1e-6)
+    assert client.run(lambda dask_worker: dask_worker.id) == workers
+    metrics = client.run(lambda dask_worker: dask_worker.data.cumulative_metrics).values()
+    assert not any(own["disk-write", "count"] for own in metrics)
+    status = client.run(lambda: Path("/proc/self/status").read_text()).values()
+    peak = max(1024 * int(re.search(r"VmHWM:\s*(\d+)", text)[1]) for text in status)
+    note(
+        f"Dask {x.nbytes / MB:.0f} MB on 2 workers of {MEMORY_LIMIT / MB:.0f} MB, "
+        f"{next(iter(options), 'default')}: {seconds:.1f} s, at most {peak / MB:.0f} MB a worker, "
+        "nothing spilled"
+    )
+
+
+def test_bytes_sent(note):
+    """Of what a task makes of one chunk, as it would go to another worker."""
+    for shape in [(10**3,), (10**6,), (10**3, 1000)]:
+        x = da.random.default_rng(2019).random((2 * shape[0], *shape[1:]), chunks=shape)
+        graph = dict(sm.mean(x, 0).dask)
+        key = next(key for key in graph if key[0].startswith("smoothmean-summarize"))
+        note(f"Dask bytes sent for a chunk of {shape}: {len(pickle.dumps(dask.get(graph, key)))}")
