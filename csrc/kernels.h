@@ -13,6 +13,9 @@
 
 enum {
     SM_TILE = 2048, /* columns whose sums stay in cache; narrower rows defeat the prefetcher */
+    /* Column kernels walk down this many rows with their sums in registers, then move right. More
+     * would evict each other when the row stride is a multiple of 4096 bytes. */
+    SM_BAND = 8,
     SM_FEW_EXTREMES = 16, /* a side; up to here, insertion beats selection */
 };
 
@@ -109,6 +112,10 @@ typedef struct {
     /* Writes doubles. Returns false if a finite value is too large for one. */
     bool (*convert)(const char *start, ptrdiff_t stride, size_t count, sm_kind kind, bool swapped,
                     double *out);
+    /* Makes `width` stretches, `stride` doubles apart, the columns of `out`, whose rows are that
+     * wide. The width is a multiple of `step`. Prefetches what lies `ahead` by so many bytes. */
+    void (*transpose)(const double *stretches, ptrdiff_t stride, size_t length, size_t width,
+                      ptrdiff_t ahead, double *out);
     void (*narrow)(const double *values, size_t count, float *out);
     void (*multiply)(double *values, size_t count, double factor);
     bool (*has_nan)(const double *values, size_t count);

@@ -12,11 +12,12 @@ enum {
     PARTIAL_STATES = 1 << 19,
     TILE_STATES = 1 << 15,
     /* Rows up to this length are transposed, so that even the closing step is vectorized. */
-    SHORT_ROW = 384,
+    SHORT_ROW = 512,
     LEAST_COLUMNS = 6,
     NARROWEST_TILE = 128,
     /* A tile that is read through the buffer is narrower, so that a few rows of it fit there. */
-    BUFFERED_TILE = SM_BUFFER / 8,
+    BUFFERED_TILE = SM_BUFFER / SM_BAND,
+    TRANSPOSED_TILE = 32,
 };
 
 typedef struct {
@@ -36,15 +37,16 @@ static size_t at_least_one(size_t count) { return count > 0 ? count : 1; }
 static bool suits_tiles(const sm_slices *slices) {
     if (slices->start.stride || slices->stop.stride || slices->zeros.start)
         return false;
-    int kept = slices->kept.count - 1, reduced = slices->reduced.count - 1;
-    bool columns = labs(slices->kept.stride[kept].of[SM_VALUES]) <
-                   labs(slices->reduced.stride[reduced].of[SM_VALUES]);
-    return slices->kept.extent[kept] > 1 && (columns || slices->typical_length <= SHORT_ROW);
+    return slices->kept.extent[slices->kept.count - 1] > 1 &&
+           (sm_are_columns(slices) || slices->typical_length <= SHORT_ROW);
 }
 
 /* A power of two, so that every tile but the last is a whole number of vector steps. */
-static size_t widest_tile(const sm_pass *pass) {
-    size_t width = SM_TILE;
+static size_t widest_tile(const sm_pass *pass, const sm_slices *slices) {
+    size_t width = sm_has_plain_rows(slices) ? SM_TILE : BUFFERED_TILE;
+    if (sm_is_transposed(slices) && width == BUFFERED_TILE)
+        width = slices->typical_length <= SM_BUFFER / (2 * TRANSPOSED_TILE) ? 2 * TRANSPOSED_TILE
+                                                                            : TRANSPOSED_TILE;
     while (width > 1 && width * pass->state_size > TILE_STATES)
         width /= 2;
     return width;
@@ -55,7 +57,7 @@ static plan make_plan(const sm_pass *pass, const sm_slices *slices, size_t worke
     size_t length = at_least_one(slices->typical_length);
     if (p.tiled) {
         p.line = slices->kept.extent[slices->kept.count - 1];
-        p.width = sm_least(sm_has_plain_rows(slices) ? SM_TILE : BUFFERED_TILE, widest_tile(pass));
+        p.width = widest_tile(pass, slices);
     } else {
         p.line = slices->count;
         p.width = divide_up(LEAST_BATCH, length);

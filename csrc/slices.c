@@ -180,8 +180,64 @@ bool sm_read_run(sm_reader reader, size_t slice, sm_window *window, sm_run *run)
     return sm_carry_on(reader.worker, work);
 }
 
+bool sm_are_columns(const sm_slices *slices) {
+    return labs(innermost(&slices->kept)->of[SM_VALUES]) <
+           labs(innermost(&slices->reduced)->of[SM_VALUES]);
+}
+
 bool sm_has_plain_rows(const sm_slices *slices) {
     return is_plain(slices, innermost(&slices->kept)->of[SM_VALUES]);
+}
+
+/* Fills the buffer row by row, across the slices. */
+static bool read_across(sm_reader reader, sm_offsets origin, size_t first_row, sm_panel panel,
+                        size_t slice_count) {
+    const sm_slices *slices = reader.slices;
+    for (size_t row = 0; row < panel.rows; row++) {
+        double *values = reader.buffer + row * panel.width;
+        sm_offsets at = origin;
+        seek(&slices->reduced, first_row + row, &at);
+        if (!convert(reader, at.of[SM_VALUES], innermost(&slices->kept)->of[SM_VALUES], slice_count,
+                     values))
+            return false;
+        if (slices->base[SM_WEIGHTS])
+            sm_kernels_in_use->multiply(values, slice_count, weight_at(slices, at.of[SM_WEIGHTS]));
+        if (panel.width > slice_count)
+            memset(values + slice_count, 0, (panel.width - slice_count) * sizeof *values);
+    }
+    return true;
+}
+
+/* Fills the buffer slice by slice, from `at` on along the only reduced axis. */
+static bool read_along(sm_reader reader, sm_offsets at, sm_panel panel, size_t slice_count) {
+    const sm_slices *slices = reader.slices;
+    const ptrdiff_t across = innermost(&slices->kept)->of[SM_VALUES];
+    const ptrdiff_t along = innermost(&slices->reduced)->of[SM_VALUES];
+    if (slices->kind == SM_FLOAT64 && is_plain(slices, along) && slice_count == panel.width) {
+        const char *start = slices->base[SM_VALUES] + at.of[SM_VALUES];
+        if (((uintptr_t)start | across) % sizeof(double) == 0) {
+            sm_kernels_in_use->transpose((const double *)start, across / (ptrdiff_t)sizeof(double),
+                                         panel.rows, panel.width, across * panel.width,
+                                         reader.buffer);
+            return true;
+        }
+    }
+    double stretches[SM_BUFFER];
+    for (size_t i = 0; i < slice_count; i++)
+        if (!convert(reader, at.of[SM_VALUES] + (ptrdiff_t)i * across, along, panel.rows,
+                     stretches + i * panel.rows))
+            return false;
+    memset(stretches + slice_count * panel.rows, 0,
+           (panel.width - slice_count) * panel.rows * sizeof(double));
+    sm_kernels_in_use->transpose(stretches, panel.rows, panel.rows, panel.width, 0, reader.buffer);
+    return true;
+}
+
+bool sm_is_transposed(const sm_slices *slices) {
+    /* Shorter slices share their cache lines, and are quicker to read across. */
+    const size_t shortest = slices->kind == SM_FLOAT64 ? 16 : 48;
+    return slices->reduced.count == 1 && !slices->base[SM_WEIGHTS] && !sm_are_columns(slices) &&
+           slices->typical_length >= shortest;
 }
 
 bool sm_read_panel(sm_reader reader, sm_tile tile, sm_window *window, sm_panel *panel) {
@@ -190,34 +246,24 @@ bool sm_read_panel(sm_reader reader, sm_tile tile, sm_window *window, sm_panel *
         return false;
     sm_offsets origin = {{0}};
     seek(&slices->kept, tile.first, &origin);
+    sm_offsets at = origin;
+    size_t adjacent = seek(&slices->reduced, window->start, &at);
     size_t width = sm_padded(tile.width), rows = window->stop - window->start;
 
     if (width == tile.width && sm_has_plain_rows(slices)) {
-        rows =
-            sm_least(sm_least(rows, TALLEST_PANEL), seek(&slices->reduced, window->start, &origin));
-        *panel = (sm_panel){slices->base[SM_VALUES] + origin.of[SM_VALUES],
-                            innermost(&slices->reduced)->of[SM_VALUES], rows, width,
-                            slices->kind == SM_FLOAT32};
+        *panel = (sm_panel){
+            slices->base[SM_VALUES] + at.of[SM_VALUES], innermost(&slices->reduced)->of[SM_VALUES],
+            sm_least(sm_least(rows, TALLEST_PANEL), adjacent), width, slices->kind == SM_FLOAT32};
     } else {
-        rows = sm_least(rows, SM_BUFFER / width);
-        for (size_t row = 0; row < rows; row++) {
-            double *values = reader.buffer + row * width;
-            sm_offsets at = origin;
-            seek(&slices->reduced, window->start + row, &at);
-            if (!convert(reader, at.of[SM_VALUES], innermost(&slices->kept)->of[SM_VALUES],
-                         tile.width, values))
-                return false;
-            if (slices->base[SM_WEIGHTS])
-                sm_kernels_in_use->multiply(values, tile.width,
-                                            weight_at(slices, at.of[SM_WEIGHTS]));
-            if (width > tile.width)
-                memset(values + tile.width, 0, (width - tile.width) * sizeof *values);
-        }
-        *panel =
-            (sm_panel){(const char *)reader.buffer, width * sizeof(double), rows, width, false};
+        *panel = (sm_panel){(const char *)reader.buffer, width * sizeof(double),
+                            sm_least(rows, SM_BUFFER / width / SM_BAND * SM_BAND), width, false};
+        if (!(sm_is_transposed(slices)
+                  ? read_along(reader, at, *panel, tile.width)
+                  : read_across(reader, origin, window->start, *panel, tile.width)))
+            return false;
     }
-    window->start += rows;
-    return sm_carry_on(reader.worker, rows * width);
+    window->start += panel->rows;
+    return sm_carry_on(reader.worker, panel->rows * width);
 }
 
 void sm_read_parameters(sm_parameter parameter, sm_tile tile, double *out) {

@@ -109,6 +109,12 @@ typedef struct {
     size_t first, width;
 } sm_tile;
 
+/* Whether neighbouring slices lie closer in memory than neighbouring positions. */
+bool sm_are_columns(const sm_slices *slices);
+
+/* Whether panels are read slice by slice and transposed, which suits narrow tiles. */
+bool sm_is_transposed(const sm_slices *slices);
+
 /* Whether panels of these slices can be read in place. */
 bool sm_has_plain_rows(const sm_slices *slices);
 

@@ -8,7 +8,7 @@ enum { PATCH_WIDTH = 64 };
 
 /* Bulk values in the input's type. */
 typedef struct {
-    _Alignas(CACHE_LINE) char rows[BAND][PATCH_WIDTH * sizeof(double)];
+    _Alignas(CACHE_LINE) char rows[SM_BAND][PATCH_WIDTH * sizeof(double)];
 } patch;
 
 /* Swaps where out of order. With NaN it always swaps, so a NaN is held or summed, never lost. */
@@ -48,7 +48,7 @@ INLINE void exchange_four(vec *held, const char *at, ptrdiff_t stride, char *out
     order(&x[3], &held[2], single);
     order(&held[2], &held[3], single);
     for (int row = 0; row < 4; row++)
-        vec_store(out + row * sizeof(patch) / BAND, x[row]);
+        vec_store(out + row * sizeof(patch) / SM_BAND, x[row]);
 }
 
 /* `part` is a patch's worth of the panel, at this column of the tile. The lists have `known`
@@ -57,7 +57,7 @@ INLINE void take_extremes(sm_panel part, size_t column, size_t keep, size_t know
                           sm_column_summaries *all, patch *bulk, bool single) {
     const size_t item = sm_item_size(single);
     const ptrdiff_t stride = part.row_stride;
-    const bool by_fours = keep == 2 && part.rows == BAND && known % 4 == 0;
+    const bool by_fours = keep == 2 && part.rows == SM_BAND && known % 4 == 0;
     for (size_t byte = 0; byte < part.width * item; byte += sizeof(vec)) {
         const char *at = part.start + byte;
         vec held[2 * SM_FEW_EXTREMES];
@@ -122,7 +122,9 @@ INLINE void add_bulk(const patch *bulk, sm_panel part, size_t column, size_t fir
                 add_powers(&sums[j], d);
                 /* Tells constant data from squares that underflow. Those of floats cannot. */
                 if (!single)
-                    varies[j] |= (vec_bits)d;
+                    varies[j] = (vec_bits)in_register((vec)(varies[j] | (vec_bits)d));
+                sums[j] = (vec_sums){in_register(sums[j].s1), in_register(sums[j].s2),
+                                     in_register(sums[j].s3)};
             }
         }
 #pragma GCC unroll 2
@@ -157,12 +159,12 @@ INLINE void add_band(sm_panel panel, size_t first, size_t rows, size_t keep, siz
 
 /* The common kinds of band get their own copies, with every count a constant. */
 INLINE void summarize_typed(sm_panel panel, size_t keep, sm_column_summaries *all, bool single) {
-    for (size_t first = 0; first < panel.rows; first += BAND) {
-        const size_t seen = all->rows_seen, rows = sm_least(BAND, panel.rows - first);
-        if (rows == BAND && seen > 2 * keep)
-            add_band(panel, first, BAND, keep, SIZE_MAX, all, single);
-        else if (rows == BAND && seen == 0 && keep == 2)
-            add_band(panel, first, BAND, keep, 0, all, single);
+    for (size_t first = 0; first < panel.rows; first += SM_BAND) {
+        const size_t seen = all->rows_seen, rows = sm_least(SM_BAND, panel.rows - first);
+        if (rows == SM_BAND && seen > 2 * keep)
+            add_band(panel, first, SM_BAND, keep, SIZE_MAX, all, single);
+        else if (rows == SM_BAND && seen == 0 && keep == 2)
+            add_band(panel, first, SM_BAND, keep, 0, all, single);
         else
             add_band(panel, first, rows, keep, seen, all, single);
     }

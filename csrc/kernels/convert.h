@@ -166,6 +166,27 @@ static bool convert(const char *start, ptrdiff_t stride, size_t count, sm_kind k
     }
 }
 
+static void transpose(const double *stretches, ptrdiff_t stride, size_t length, size_t width,
+                      ptrdiff_t ahead, double *out) {
+    int64_t at[LANES];
+    for (int lane = 0; lane < LANES; lane++)
+        at[lane] = lane * stride;
+    for (size_t column = 0; column < width; column += LANES) {
+        const double *first = stretches + (ptrdiff_t)column * stride;
+        size_t row = 0;
+#pragma GCC unroll 4
+        for (; row + 2 <= length; row += 2) {
+            for (int lane = 0; lane < LANES && row % (CACHE_LINE / sizeof(double)) == 0; lane++)
+                prefetch((const char *)(first + row + at[lane]), ahead, 1);
+            vec a = load_pairs(first + row, at), b = load_pairs(first + row, at + 1);
+            vec_store(out + row * width + column, firsts(a, b));
+            vec_store(out + (row + 1) * width + column, seconds(a, b));
+        }
+        for (int lane = 0; lane < LANES && row < length; lane++)
+            out[row * width + column + lane] = first[row + at[lane]];
+    }
+}
+
 static void narrow(const double *values, size_t count, float *out) {
     for (size_t i = 0; i < count; i++)
         out[i] = values[i];

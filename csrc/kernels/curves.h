@@ -1,6 +1,6 @@
 /* Sums of an estimator's curve over values whose center and scale are known.
  *
- * The input is taken in strips of STEP values by up to BAND rows: real rows across columns, and
+ * The input is taken in strips of STEP values by up to SM_BAND rows: real rows across columns, and
  * consecutive steps along a row. Each of a strip's STEP lanes has its own total. */
 #include "../psi.h"
 #include "polynomials.h"
@@ -44,8 +44,8 @@ INLINE void add_psi(const strip *from, vec *totals, bool single) {
 
 /* Rows take the core polynomial until one leaves the core; that and the rest take the table. */
 INLINE void add_noisy(const strip *from, const sm_curve *curve, vec *totals, bool single) {
-    vec u[BAND][UNROLL], rise[BAND][UNROLL];
-    _Static_assert(BAND * STEP <= MOST_ARGUMENTS, "a strip must fit evaluate_curve");
+    vec u[SM_BAND][UNROLL], rise[SM_BAND][UNROLL];
+    _Static_assert(SM_BAND * STEP <= MOST_ARGUMENTS, "a strip must fit evaluate_curve");
     size_t row = 0;
     for (; row < from->rows; row++) {
         vec near[UNROLL];
@@ -76,7 +76,7 @@ INLINE void add_strip(const strip *from, const sm_curve *curve, vec *totals, boo
 }
 
 /* Sums restart this often, which bounds the growth of their rounding error. */
-enum { CURVE_BLOCK = 16 * BAND * STEP };
+enum { CURVE_BLOCK = 16 * SM_BAND * STEP };
 
 INLINE double sum_steps(sm_run run, double center, double inverse_scale, const sm_curve *curve,
                         bool single) {
@@ -91,7 +91,7 @@ INLINE double sum_steps(sm_run run, double center, double inverse_scale, const s
         vec totals[UNROLL] = {0};
         for (size_t stop = sm_least(i + CURVE_BLOCK, run.count); i < stop; i += from.rows * STEP) {
             from.start = run.start + i * item;
-            from.rows = sm_least(BAND, (stop - i) / STEP);
+            from.rows = sm_least(SM_BAND, (stop - i) / STEP);
             add_strip(&from, curve, totals, single);
         }
         total += totals[0] + totals[1] + (totals[2] + totals[3]);
@@ -150,12 +150,12 @@ INLINE void sum_band(sm_panel panel, size_t first, size_t rows, const sm_curve *
 
 INLINE void sum_columns_typed(sm_panel panel, const sm_curve *curve, sm_column_totals *all,
                               bool single) {
-    for (size_t first = 0; first < panel.rows; first += BAND) {
-        size_t rows = sm_least(BAND, panel.rows - first);
+    for (size_t first = 0; first < panel.rows; first += SM_BAND) {
+        size_t rows = sm_least(SM_BAND, panel.rows - first);
         if (curve->law)
             sum_band(panel, first, rows, curve, all, single);
-        else if (rows == BAND)
-            sum_band(panel, first, BAND, NULL, all, single);
+        else if (rows == SM_BAND)
+            sum_band(panel, first, SM_BAND, NULL, all, single);
         else
             sum_band(panel, first, rows, NULL, all, single);
     }

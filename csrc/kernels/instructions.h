@@ -30,7 +30,8 @@ INLINE vec vec_select(vec_bits mask, vec a, vec b) {
     return (vec)((mask & (vec_bits)a) | (~mask & (vec_bits)b));
 }
 
-/* Stops the compiler from reading x from memory again for each use. */
+/* Makes the compiler form x here and now. Otherwise it may read x from memory again for each use,
+ * or put off a chain of sums until their terms no longer fit in registers. */
 INLINE vec in_register(vec x) {
 #if defined(__x86_64__) && !defined(SM_EMULATE_AVX512)
     __asm__("" : "+v"(x));
@@ -40,7 +41,7 @@ INLINE vec in_register(vec x) {
 
 #if LANES >= 4
 INLINE __m256d two_pairs(const double *low, const double *high) {
-    return _mm256_insertf128_pd(_mm256_castpd128_pd256(_mm_load_pd(low)), _mm_load_pd(high), 1);
+    return _mm256_insertf128_pd(_mm256_castpd128_pd256(_mm_loadu_pd(low)), _mm_loadu_pd(high), 1);
 }
 #endif
 

@@ -10,6 +10,7 @@ const sm_kernels TABLE = {
     .name = TABLE_NAME,
     .step = STEP,
     .convert = convert,
+    .transpose = transpose,
     .narrow = narrow,
     .multiply = multiply,
     .has_nan = has_nan,

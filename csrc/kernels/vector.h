@@ -121,10 +121,6 @@ INLINE void prefetch(const char *at, ptrdiff_t ahead, size_t bytes) {
 /* How far ahead along a row to prefetch, in bytes. */
 enum { ROW_LOOKAHEAD = 2048 };
 
-/* Column kernels walk down a few rows with their sums in registers, then move right. More rows
- * than this would evict each other when the row stride is a multiple of 4096 bytes. */
-enum { BAND = 8 };
-
 enum { COLUMN_LOOKAHEAD = 512 };
 
 /* What to prefetch at this column of a band: further along its rows, then the next band's start,
@@ -133,8 +129,8 @@ INLINE ptrdiff_t lookahead(sm_panel panel, size_t first_row, size_t column) {
     const size_t item = sm_item_size(panel.single);
     if (column * item + COLUMN_LOOKAHEAD < panel.width * item)
         return COLUMN_LOOKAHEAD;
-    if (first_row + BAND < panel.rows)
-        return COLUMN_LOOKAHEAD + BAND * panel.row_stride - (ptrdiff_t)(panel.width * item);
+    if (first_row + SM_BAND < panel.rows)
+        return COLUMN_LOOKAHEAD + SM_BAND * panel.row_stride - (ptrdiff_t)(panel.width * item);
     return COLUMN_LOOKAHEAD - (ptrdiff_t)first_row * panel.row_stride;
 }
 
