@@ -3,16 +3,15 @@
 import gc
 import os
 import time
-from unittest import mock
 
 import numpy as np
 import plain
 import pytest
+from dask_cluster import two_workers
 
 import smoothmean as sm
 
 distributed = pytest.importorskip("distributed")
-dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
 dd = pytest.importorskip("dask.dataframe")
 pd = pytest.importorskip("pandas")
@@ -23,21 +22,7 @@ PATIENCE = 120
 
 @pytest.fixture(scope="module")
 def client(tmp_path_factory):
-    with (
-        # The cluster sets OMP_NUM_THREADS in this process too.
-        mock.patch.dict(os.environ),
-        dask.config.set(temporary_directory=str(tmp_path_factory.mktemp("dask"))),
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            processes=True,
-            host="127.0.0.1",
-            dashboard_address=None,
-            # With no dashboard there is still a health endpoint, by default on a fixed port.
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-        ) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-    ):
+    with two_workers(tmp_path_factory.mktemp("dask")) as client:
         yield client
 
 

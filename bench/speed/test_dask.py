@@ -1,19 +1,17 @@
 """Dask collections, beside Dask's own mean. Times include building the graph."""
 
-import os
 import pickle
 import re
 import time
 from pathlib import Path
-from unittest import mock
 
 import dask
 import dask.array as da
 import dask.dataframe as dd
-import distributed
 import numpy as np
 import pandas as pd
 import pytest
+from dask_cluster import two_workers
 
 import smoothmean as sm
 from bench.speed.cases import VARIANCE, heavy_tailed
@@ -36,20 +34,7 @@ MEMORY_LIMIT = 400 * MB
 
 @pytest.fixture(scope="module")
 def client(tmp_path_factory):
-    with (
-        # The cluster sets OMP_NUM_THREADS in this process too.
-        mock.patch.dict(os.environ),
-        dask.config.set(temporary_directory=str(tmp_path_factory.mktemp("dask"))),
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            memory_limit=MEMORY_LIMIT,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-        ) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-    ):
+    with two_workers(tmp_path_factory.mktemp("dask"), memory_limit=MEMORY_LIMIT) as client:
         yield client
 
 
@@ -78,6 +63,11 @@ def test_default(race, name):
     shape, chunks, axis = LAYOUTS[name]
     x = in_memory(shape, chunks)
     against_dask(race, f"{name}, 2 threads", x, axis, how=TWO_THREADS, limit=1.2)
+
+
+def test_chunks_made_in_the_job(race):
+    x = da.random.default_rng(2019).standard_normal((3200, 10_000), chunks=(400, 10_000))
+    against_dask(race, "3200 x 10000 drawn in the job, axis 0", x, 0, how=TWO_THREADS, limit=1.2)
 
 
 def test_small_chunks(race):

@@ -143,9 +143,8 @@ class Grouping(NamedTuple):
 
 
 def _with_labels(values: Any, labels: Any, same_range: bool) -> Any:
-    if not (
-        same_range or values.index.equals(labels.index) or all(values.index.isin(labels.index))
-    ):
+    rows = values.index
+    if not (same_range or rows.equals(labels.index) or rows.isin(labels.index).all()):
         raise ValueError(_UNALIGNED)
     frame = values.to_frame("values") if values.ndim == 1 else values
     return frame.assign(**{_LABELS: _groups.aligned(labels, values)})
