@@ -25,6 +25,7 @@ typedef struct {
     ptrdiff_t row_stride;
     size_t rows, width;
     bool single;
+    const char *weights; /* a factor for each row, of the values' type; or NULL */
 } sm_panel;
 
 typedef struct {
@@ -118,6 +119,8 @@ typedef struct {
                       ptrdiff_t ahead, double *out);
     void (*narrow)(const double *values, size_t count, float *out);
     void (*multiply)(double *values, size_t count, double factor);
+    /* Writes the products of a run with as many weights of its type, in that type. */
+    void (*weigh)(sm_run run, const char *weights, void *out);
     bool (*has_nan)(const double *values, size_t count);
     /* Closes the gaps, and returns how many values remain. */
     size_t (*drop_nan)(double *values, size_t count);

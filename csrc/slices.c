@@ -106,11 +106,23 @@ static inline size_t seek(const sm_axes *axes, size_t index, sm_offsets *at) {
 
 static const sm_offsets *innermost(const sm_axes *axes) { return &axes->stride[axes->count - 1]; }
 
-/* Whether the kernels can take values that lie this far apart as they are. */
+/* Whether there are no weights, or adjacent ones of the values' own type. */
+static bool has_plain_weights(const sm_slices *slices) {
+    bool single = slices->kind == SM_FLOAT32;
+    return !slices->base[SM_WEIGHTS] ||
+           (slices->single_weights == single &&
+            innermost(&slices->reduced)->of[SM_WEIGHTS] == (ptrdiff_t)sm_item_size(single));
+}
+
+/* Whether the kernels can take values that lie this far apart without converting them. */
 static bool is_plain(const sm_slices *slices, ptrdiff_t stride) {
     return (slices->kind == SM_FLOAT64 || slices->kind == SM_FLOAT32) && !slices->swapped &&
            stride == (ptrdiff_t)sm_item_size(slices->kind == SM_FLOAT32) &&
-           !slices->base[SM_WEIGHTS] && !sm_is_masked(slices);
+           has_plain_weights(slices) && !sm_is_masked(slices);
+}
+
+static const char *weights_from(const sm_slices *slices, sm_offsets at) {
+    return slices->base[SM_WEIGHTS] ? slices->base[SM_WEIGHTS] + at.of[SM_WEIGHTS] : NULL;
 }
 
 static bool convert(sm_reader reader, ptrdiff_t offset, ptrdiff_t stride, size_t count,
@@ -126,7 +138,7 @@ static bool convert(sm_reader reader, ptrdiff_t offset, ptrdiff_t stride, size_t
 }
 
 static double weight_at(const sm_slices *slices, ptrdiff_t offset) {
-    return sm_item(slices->base[SM_WEIGHTS] + offset, 0, false);
+    return sm_item(slices->base[SM_WEIGHTS] + offset, 0, slices->single_weights);
 }
 
 /* Closes the gaps of the values that are left out. Returns how many remain. */
@@ -162,6 +174,12 @@ bool sm_read_run(sm_reader reader, size_t slice, sm_window *window, sm_run *run)
         if (plain && work == 0 && count >= sm_least(wanted, SM_BUFFER)) {
             *run = (sm_run){slices->base[SM_VALUES] + at.of[SM_VALUES],
                             sm_least(count, LONGEST_RUN), slices->kind == SM_FLOAT32};
+            if (slices->base[SM_WEIGHTS]) {
+                run->count =
+                    sm_least(count, SM_BUFFER * sizeof(double) / sm_item_size(run->single));
+                sm_kernels_in_use->weigh(*run, weights_from(slices, at), reader.buffer);
+                run->start = (const char *)reader.buffer;
+            }
             window->start += run->count;
             return sm_carry_on(reader.worker, run->count);
         }
@@ -251,12 +269,19 @@ bool sm_read_panel(sm_reader reader, sm_tile tile, sm_window *window, sm_panel *
     size_t width = sm_padded(tile.width), rows = window->stop - window->start;
 
     if (width == tile.width && sm_has_plain_rows(slices)) {
-        *panel = (sm_panel){
-            slices->base[SM_VALUES] + at.of[SM_VALUES], innermost(&slices->reduced)->of[SM_VALUES],
-            sm_least(sm_least(rows, TALLEST_PANEL), adjacent), width, slices->kind == SM_FLOAT32};
+        *panel = (sm_panel){slices->base[SM_VALUES] + at.of[SM_VALUES],
+                            innermost(&slices->reduced)->of[SM_VALUES],
+                            sm_least(sm_least(rows, TALLEST_PANEL), adjacent),
+                            width,
+                            slices->kind == SM_FLOAT32,
+                            weights_from(slices, at)};
     } else {
-        *panel = (sm_panel){(const char *)reader.buffer, width * sizeof(double),
-                            sm_least(rows, SM_BUFFER / width / SM_BAND * SM_BAND), width, false};
+        *panel = (sm_panel){(const char *)reader.buffer,
+                            width * sizeof(double),
+                            sm_least(rows, SM_BUFFER / width / SM_BAND * SM_BAND),
+                            width,
+                            false,
+                            NULL};
         if (!(sm_is_transposed(slices)
                   ? read_along(reader, at, *panel, tile.width)
                   : read_across(reader, origin, window->start, *panel, tile.width)))

@@ -17,7 +17,7 @@ typedef enum {
     SM_VALUES,
     SM_WHERE,   /* bool: false leaves the value out */
     SM_HIDDEN,  /* bool: true leaves the value out */
-    SM_WEIGHTS, /* aligned doubles that multiply the values; the same in every slice */
+    SM_WEIGHTS, /* floats or doubles that multiply the values; the same in every slice */
     SM_OPERANDS,
 } sm_operand;
 
@@ -62,6 +62,7 @@ typedef struct {
     const char *base[SM_OPERANDS];
     sm_kind kind;
     bool swapped;
+    bool single_weights;
     /* For SM_FOREIGN values. Returns false to stop the job. */
     bool (*read_foreign)(void *context, ptrdiff_t offset, ptrdiff_t stride, size_t count,
                          double *out);

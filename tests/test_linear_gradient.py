@@ -29,6 +29,20 @@ def test_dense_and_sparse(instruction_set, rng, options, n):
             plain.assert_matches(got[j], X[:, j] * residual, **options)
 
 
+@pytest.mark.parametrize("options", [{}, {"second_moment": 4.0}, {"noise": "mult_g"}], ids=str)
+@pytest.mark.parametrize("types", ["ff", "fd", "df", "bf"])
+@pytest.mark.parametrize("shape", [(7, 64), (301, 150), (4999, 33)], ids=str)
+def test_each_pair_of_types(instruction_set, rng, options, types, shape):
+    X = rng.standard_t(2, shape).clip(-99, 99).astype(types[0])
+    residual = rng.standard_t(2, 2 * shape[0]).astype(types[1])[::2]
+    expected = sm.mean(X * residual[:, None], 0, **options)
+    tolerance = 1e-12 if "d" in types else 5e-7
+    for given in (X, np.asfortranarray(X)):
+        got = linear_gradient(given, residual, **options)
+        assert got.dtype == expected.dtype
+        np.testing.assert_allclose(got, expected, tolerance, tolerance)
+
+
 @pytest.mark.parametrize("form", ["csr", "csc", "coo", "lil", "dok", "bsr"])
 @pytest.mark.parametrize("dtype", ["f4", "i2", "?"])
 def test_every_sparse_format(rng, form, dtype):

@@ -4,13 +4,6 @@
  * comparisons take out the extremes, then what is left is widened and summed. */
 #include "vector.h"
 
-enum { PATCH_WIDTH = 64 };
-
-/* Bulk values in the input's type. */
-typedef struct {
-    _Alignas(CACHE_LINE) char rows[SM_BAND][PATCH_WIDTH * sizeof(double)];
-} patch;
-
 /* Swaps where out of order. With NaN it always swaps, so a NaN is held or summed, never lost. */
 INLINE void order(vec *low, vec *high, bool single) {
     vec a = *low, b = *high;
@@ -144,12 +137,10 @@ INLINE void add_band(sm_panel panel, size_t first, size_t rows, size_t keep, siz
                      sm_column_summaries *all, bool single) {
     const size_t known = sm_least(seen, 2 * keep), filling = sm_least(2 * keep - known, rows);
     const bool opening = seen <= 2 * keep;
-    const char *band = panel.start + (ptrdiff_t)first * panel.row_stride;
     for (size_t column = 0; column < panel.width; column += PATCH_WIDTH) {
-        sm_panel part = {band + column * sm_item_size(single), panel.row_stride, rows,
-                         sm_least(PATCH_WIDTH, panel.width - column), single};
+        sm_panel part = panel_part(panel, first, rows, column, PATCH_WIDTH, single);
         patch bulk;
-        take_extremes(part, column, keep, known, filling, all, &bulk, single);
+        take_extremes(weighed(part, &bulk), column, keep, known, filling, all, &bulk, single);
         if (filling < rows)
             add_bulk(&bulk, part, column, filling, opening, lookahead(panel, first, column), all,
                      single);

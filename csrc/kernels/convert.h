@@ -197,6 +197,27 @@ static void multiply(double *values, size_t count, double factor) {
         values[i] *= factor;
 }
 
+INLINE void weigh_typed(sm_run run, const char *weights, char *out, bool single) {
+    const size_t item = sm_item_size(single), whole = run.count * item / sizeof(vec) * sizeof(vec);
+    for (size_t byte = 0; byte < whole; byte += sizeof(vec)) {
+        prefetch(run.start + byte, ROW_LOOKAHEAD, 1);
+        vec_store(out + byte,
+                  pack_multiply(vec_load(run.start + byte), vec_load(weights + byte), single));
+    }
+    vec rest = {0}, rest_weights = {0};
+    memcpy(&rest, run.start + whole, run.count * item - whole);
+    memcpy(&rest_weights, weights + whole, run.count * item - whole);
+    rest = pack_multiply(rest, rest_weights, single);
+    memcpy(out + whole, &rest, run.count * item - whole);
+}
+
+static void weigh(sm_run run, const char *weights, void *out) {
+    if (run.single)
+        weigh_typed(run, weights, out, true);
+    else
+        weigh_typed(run, weights, out, false);
+}
+
 static bool has_nan(const double *values, size_t count) {
     vec_bits found = {0};
     size_t i = 0;

@@ -129,10 +129,12 @@ static void open_totals(sm_column_totals *all, size_t width, double factor, bool
 
 INLINE void sum_band(sm_panel panel, size_t first, size_t rows, const sm_curve *curve,
                      sm_column_totals *all, bool single) {
-    const char *band = panel.start + (ptrdiff_t)first * panel.row_stride;
     for (size_t column = 0; column < panel.width; column += STEP) {
-        strip from = {.start = band + column * sm_item_size(single),
-                      .row_stride = panel.row_stride,
+        const sm_panel part = panel_part(panel, first, rows, column, STEP, single);
+        patch room;
+        const sm_panel values = weighed(part, &room);
+        strip from = {.start = values.start,
+                      .row_stride = values.row_stride,
                       .ahead = lookahead(panel, first, column),
                       .rows = rows};
         vec totals[UNROLL];

@@ -13,6 +13,7 @@ const sm_kernels TABLE = {
     .transpose = transpose,
     .narrow = narrow,
     .multiply = multiply,
+    .weigh = weigh,
     .has_nan = has_nan,
     .drop_nan = drop_nan,
     .power_sums = power_sums,

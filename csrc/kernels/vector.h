@@ -62,8 +62,8 @@ INLINE double lane_max(vec x) {
 /* How many vectors of doubles a pack holds. */
 INLINE int pack_parts(bool single) { return single ? 2 : 1; }
 
-INLINE vec pack_splat(float x, bool single) {
-    return single ? (vec)(x - (vec_singles){0}) : splat(x);
+INLINE vec pack_splat(double x, bool single) {
+    return single ? (vec)((float)x - (vec_singles){0}) : splat(x);
 }
 
 INLINE vec pack_min(vec a, vec b, bool single) {
@@ -72,6 +72,10 @@ INLINE vec pack_min(vec a, vec b, bool single) {
 
 INLINE vec pack_max(vec a, vec b, bool single) {
     return single ? (vec)singles_max((vec_singles)a, (vec_singles)b) : vec_max(a, b);
+}
+
+INLINE vec pack_multiply(vec a, vec b, bool single) {
+    return single ? (vec)((vec_singles)a * (vec_singles)b) : a * b;
 }
 
 INLINE vec pack_part(vec pack, int part, bool single) {
@@ -120,6 +124,40 @@ INLINE void prefetch(const char *at, ptrdiff_t ahead, size_t bytes) {
 
 /* How far ahead along a row to prefetch, in bytes. */
 enum { ROW_LOOKAHEAD = 2048 };
+
+enum { PATCH_WIDTH = 64 };
+
+/* Room for a band of a few columns, in the input's type. */
+typedef struct {
+    _Alignas(CACHE_LINE) char rows[SM_BAND][PATCH_WIDTH * sizeof(double)];
+} patch;
+
+/* The part of a panel that starts at this row and column. */
+INLINE sm_panel panel_part(sm_panel panel, size_t row, size_t rows, size_t column, size_t width,
+                           bool single) {
+    const size_t item = sm_item_size(single);
+    return (sm_panel){panel.start + (ptrdiff_t)row * panel.row_stride + column * item,
+                      panel.row_stride,
+                      rows,
+                      sm_least(width, panel.width - column),
+                      single,
+                      panel.weights ? panel.weights + row * item : NULL};
+}
+
+/* Applies the weights of a patch's worth of a panel, if it has any, by way of `room`. */
+INLINE sm_panel weighed(sm_panel part, patch *room) {
+    if (!part.weights)
+        return part;
+    for (size_t row = 0; row < part.rows; row++) {
+        const char *values = part.start + (ptrdiff_t)row * part.row_stride;
+        vec weight = pack_splat(sm_item(part.weights, row, part.single), part.single);
+        for (size_t byte = 0; byte < part.width * sm_item_size(part.single); byte += sizeof(vec))
+            vec_store(room->rows[row] + byte,
+                      pack_multiply(vec_load(values + byte), weight, part.single));
+    }
+    return (sm_panel){room->rows[0], sizeof room->rows[0], part.rows,
+                      part.width,    part.single,          NULL};
+}
 
 enum { COLUMN_LOOKAHEAD = 512 };
 

@@ -20,7 +20,7 @@ class Operands(NamedTuple):
     values: NDArray[Any]
     where: NDArray[np.bool_] | None = None  # False leaves a value out
     hidden: NDArray[np.bool_] | None = None  # True leaves a value out
-    weights: Floats | None = None  # float64 factors, the same in every slice
+    weights: Floats | None = None  # float32 or float64 factors, the same in every slice
     read: Callable[[int, int], Floats] | None = None  # stands in for the values of a 1-D array
 
     @property

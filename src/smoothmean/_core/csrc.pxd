@@ -78,7 +78,7 @@ cdef extern from "slices.h" nogil:
     ctypedef struct sm_slices:
         const char *base[4]
         sm_kind kind
-        bint swapped
+        bint swapped, single_weights
         c_bool (*read_foreign)(void *, ptrdiff_t, ptrdiff_t, size_t, double *) noexcept nogil
         void *context
         bint omit_nan

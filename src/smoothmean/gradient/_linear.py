@@ -48,6 +48,8 @@ def linear_gradient(X: Any, residual: ArrayLike, **options: Unpack[MeanOptions])
     parsed = parsed.broadcast_to(matrix.shape[1:])
     if operands is None:
         return weighted_column_means(X, weights, parsed).astype(dtype, copy=False)
+    # The kernels multiply in the product's own type, as NumPy would.
+    weights = weights.astype(np.float32 if dtype == np.float32 else np.float64, order="C")
     operands = operands._replace(weights=np.broadcast_to(weights[:, None], matrix.shape))
     axes = parse_axes(0, matrix.shape)
     return reduce(operands, axes, parsed, _estimators.values, {"value": dtype})["value"]

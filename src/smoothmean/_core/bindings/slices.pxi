@@ -27,6 +27,7 @@ cdef class Slices(Call):
         self.read = read
         self.slices.kind = c.SM_FOREIGN if read else KINDS[values.dtype.kind, values.itemsize]
         self.slices.swapped = not cnp.PyArray_ISNOTSWAPPED(values)
+        self.slices.single_weights = weights is not None and weights.dtype == np.float32
         self.slices.read_foreign = read_foreign
         self.slices.context = <void *>self
         self.slices.omit_nan = omit_nan

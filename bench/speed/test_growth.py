@@ -1,0 +1,95 @@
+"""Time per value and extra memory, as the data grows."""
+
+import ctypes
+import re
+import sys
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import smoothmean as sm
+from bench.speed.cases import heavy_tailed
+
+
+def many_values(rng, n):
+    """Rescaled copies of a million draws, which are quicker to make and have no ties."""
+    draws = heavy_tailed(rng, min(n, 10**6))
+    return np.multiply.outer(rng.uniform(0.9, 1.1, n // len(draws)), draws).ravel()
+
+
+@pytest.mark.parametrize("power", [3, 4, 5, 8])
+def test_time_against_n(race, rng, power):
+    x = many_values(rng, 10**power)
+    race(f"default, n = 1e{power}", partial(sm.mean, x, workers=1), partial(np.mean, x))
+
+
+@pytest.mark.parametrize("power", [6, 7, 8])
+def test_time_against_n_with_many_outliers(race, rng, power):
+    x = many_values(rng, 10**power)
+    ours = partial(sm.mean, x, outliers=len(x) // 100, workers=1)
+    race(f"outliers = n/100, n = 1e{power}", ours, partial(np.mean, x))
+
+
+@pytest.mark.parametrize("power", [3, 4, 5, 6])
+def test_time_against_d(race, rng, power):
+    x = heavy_tailed(rng, (32, 10**power), np.float32)
+    race(
+        f"default, float32, 32 x 1e{power}",
+        partial(sm.mean, x, 0, workers=1),
+        partial(np.mean, x, 0),
+    )
+
+
+def resident_megabytes(field):
+    return (
+        int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
+    )
+
+
+def extra_megabytes(call):
+    """The rise in the process's peak resident memory, less the result. This sees C's memory too."""
+    ctypes.CDLL(None).malloc_trim(0)  # or the call could hide in freed pages
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before = resident_megabytes("VmRSS")
+    result = call()
+    return resident_megabytes("VmHWM") - before - result.nbytes / 1e6
+
+
+def call_on(data, *arguments, **options):
+    return partial(sm.mean, data, *arguments, **options)
+
+
+# Each prepares its input from x, and gives the call to measure.
+CALLS = {
+    "float64": call_on,
+    "float16": lambda x: call_on(x.astype("f2")),
+    "int8": lambda x: call_on(np.sign(x).astype("i1")),
+    "byte-swapped": lambda x: call_on(x.astype(">f4")),
+    "strided": lambda x: call_on(x.reshape(1000, -1).T[::-1, 1:]),
+    "where": lambda x: call_on(x, where=x < 2),
+    "masked": lambda x: call_on(np.ma.array(x, mask=x > 2)),
+    "omit and split": lambda x: call_on(x, nan_policy="omit", center="split"),
+    "nullable pandas": lambda x: call_on(pd.Series(x.astype("i4"), dtype="Int32")),
+    "range": lambda x: call_on(range(len(x))),
+    "32 rows": lambda x: call_on(x.reshape(32, -1), 0),
+    "2000 columns": lambda x: call_on(x.reshape(-1, 2000), 0),
+    "rows of 10": lambda x: call_on(x.astype("f4").reshape(-1, 10), 1),
+    "mult_g, rows of 10": lambda x: call_on(x.reshape(-1, 10), 1, noise="mult_g"),
+    "variance, 100 rows": lambda x: call_on(x.reshape(100, -1), 0, variance=3),
+    "outliers = n/100": lambda x: call_on(x, outliers=len(x) // 100),
+}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize("power", [7, 8])
+def test_extra_memory(note, rng, power):
+    x = many_values(rng, 10**power)
+    sm.mean(x[:9999], noise="mult_g")  # loading SciPy is no cost of a call
+    for name, prepare in CALLS.items():
+        extra = max(extra_megabytes(prepare(x)), 0)
+        verdict = "" if extra < 16 else "  OVER THE LIMIT of 16"
+        note(f"extra memory, {name}, n = 1e{power}: {extra:.1f} MB{verdict}")
+    note(f"  (the gauge reads {extra_megabytes(partial(np.median, x)):.0f} MB for np.median)")
