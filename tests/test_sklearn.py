@@ -138,6 +138,15 @@ def test_converges_with_few_rows(task, rng, shape, alpha):
     assert task.model(alpha=alpha).fit(X, task.targets(X, rng)).n_iter_ < 500
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_converges_when_outliers_could_be_interpolated(seed):
+    """Here a pilot whose knee followed the residuals freely would cycle."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(60, 1100))
+    y = X @ rng.normal(size=1100) / np.sqrt(1100) + rng.standard_t(2, 60)
+    assert RobustRegressor(alpha=1.0).fit(X, y).n_iter_ < 100
+
+
 def test_warns_whenever_it_is_cut_short(task, rng, mixed):
     y = task.targets(mixed, rng)
     needed = task.model().fit(mixed, y).n_iter_

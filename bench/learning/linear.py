@@ -16,7 +16,7 @@ CHECKPOINTS = (1, 2, 3, 5, 10, 20, 50, 100)
 
 # Rounded down, so that the default of 0 is among the values.
 _OUTLIERS = {"outliers": (0.5, 100)}
-_ALPHA = {"alpha": (0.01, 1000)}
+_ALPHA = {"alpha": (0.3, 300)}
 
 
 def _descend(prepare, problem, checkpoints, rate, **settings):

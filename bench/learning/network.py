@@ -10,8 +10,8 @@ from bench.learning.methods import COORDINATE_RULES, Method, stepwise
 from smoothmean.gradient import Aggregator
 from smoothmean.torch import robust_backward
 
-CHECKPOINTS = (10, 20, 30, 50, 100, 150, 200, 300)
-HIDDEN, BATCH = 32, 64
+CHECKPOINTS = (5, 10, 20, 30, 50, 75, 100, 120)
+HIDDEN, BATCH = 32, 128
 
 
 def _tensor(array):
@@ -94,7 +94,7 @@ def _clip_rows(rows, norm):
 
 
 METHODS = {
-    "sm.mean": _adam(_robust, {"outliers": (0.5, 16)}),
+    "sm.mean": _adam(_robust, {"outliers": (0.5, 30)}),
     "Aggregator": _adam(_aggregated, {"delta": (1e-30, 0.1)}),
     "plain mean": _adam(_plain, {}),
     "norm clipping, each row": _adam(partial(_from_rows, _clip_rows), {"norm": (10, 3000)}),

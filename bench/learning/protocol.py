@@ -20,7 +20,7 @@ class Budget(NamedTuple):
 
 def budget_for(task, quick):
     if TASKS[task].is_network:
-        return Budget(2, 1, 2, 1, (2, 5)) if quick else Budget(20, 3, 20, 3, network.CHECKPOINTS)
+        return Budget(2, 1, 2, 1, (2, 5)) if quick else Budget(20, 2, 20, 3, network.CHECKPOINTS)
     return Budget(3, 1, 3, 1, (2, 20)) if quick else Budget(20, 10, 100, 5, linear.CHECKPOINTS)
 
 

@@ -1,5 +1,7 @@
 """Tables and a picture of the learning curves."""
 
+from matplotlib.ticker import LogLocator
+
 from bench.learning.tasks import TASKS
 from bench.pictures import panels
 from bench.study import markdown
@@ -48,7 +50,11 @@ def picture(curves):
                     curve[horizontal], curve["median"], color=_COLORS.get(method), **style
                 )
             panel.set_xlabel(horizontal)
+            panel.xaxis.set_major_formatter("{x:g}")
             panel.tick_params(which="minor", labelbottom=False, labelleft=False)
+        if of_task["median"].max() < 40 * of_task["median"].min():
+            column[0].yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
+        column[0].yaxis.set_major_formatter("{x:g}")
         column[0].set_title(TASKS[task].title, fontsize=10)
     for panel in axes[:, 0]:
         panel.set_ylabel("median excess squared error")

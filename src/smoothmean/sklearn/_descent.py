@@ -161,5 +161,5 @@ class Descent:
         log_delta = -math.log(self._settings.delta)
         energies = np.outer(self._design.non_zeros, spreads**2)
         knees_squared = energies / (log_delta + self._settings.outliers)
-        floored: Floats = np.maximum(knees_squared, (_LEAST_KNEE * ordinary) ** 2)
-        return floored * (log_delta / self._design.n)
+        floored = np.maximum(knees_squared, (_LEAST_KNEE * ordinary) ** 2)
+        return np.asarray(floored * (log_delta / self._design.n))
