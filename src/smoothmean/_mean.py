@@ -13,8 +13,7 @@ from smoothmean._dask import is_lazy
 from smoothmean._inputs import Data, as_data, as_where, is_instance
 from smoothmean._noise import Noise
 from smoothmean._options import EstimatorOptions, NanPolicy, Options, parse_options
-from smoothmean._reduction import Axes, Estimator, explain_nan, fit_options, parse_axes, reduce
-from smoothmean._slices import Operands, Slices
+from smoothmean._reduction import Axes, Estimator, fit_options, parse_axes, reduce, reduce_simply
 from smoothmean._types import Axis
 
 # The quick path recognizes untouched arguments by identity, which never fails on odd values.
@@ -81,10 +80,10 @@ def mean(
     >>> print(sm.mean(x).round(2), np.mean(x).round())
     1.05 100000001.0
     """
-    whole = axis is dtype is out is None and where is True and keepdims is False
+    bare = dtype is out is None and where is True and keepdims is False
     if (
-        whole
-        and second_moment is variance is None
+        bare
+        and axis is second_moment is variance is None
         and (workers is None or (type(workers) is int and workers > 0))
         and nan_policy is _PROPAGATE
         and noise is _MULT_B
@@ -105,12 +104,8 @@ def mean(
         outliers=outliers,
         workers=workers,
     )
-    if whole and type(a) is np.ndarray and a.dtype.char in "fd" and options.is_scalar:
-        # The same passes as below, without the microseconds that axes and containers cost.
-        slices = Slices(Operands(a), 0, options)
-        result = _estimators.values(slices, options)["value"]
-        explain_nan(result, slices, options)
-        return a.dtype.type(result[0])
+    if bare and (value := reduce_simply(a, axis, options)) is not None:
+        return value
     if type(a) is not np.ndarray and is_lazy(a):
         from smoothmean._dask.arrays import lazy_mean
 

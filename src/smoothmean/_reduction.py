@@ -13,13 +13,15 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import NDArray
 
-from smoothmean import _checks, _scales
+from smoothmean import _checks, _estimators, _scales
 from smoothmean._options import Method, Options
 from smoothmean._results import cast_into
 from smoothmean._slices import Operands, Slices
 from smoothmean._types import Axis, Floats
 
 Estimator = Callable[[Slices, Options], dict[str, Any]]
+
+_FEWEST_AT_A_TIME = 1 << 14
 
 
 class Axes(NamedTuple):
@@ -96,7 +98,7 @@ def _ends_with_a_pass(options: Options) -> bool:
 def _slices_at_a_time(options: Options, direct: bool, gaps: bool) -> int:
     """Fewer for estimators with more intermediate arrays, so that those stay within a few MB."""
     if not direct:
-        return 1 << 14
+        return _FEWEST_AT_A_TIME
     lean = options.closes_from_summary or (options.guaranteed and not options.noise.additive)
     return 1 << 19 if lean and not gaps else 1 << 16
 
@@ -117,6 +119,25 @@ def _blocks(shape: tuple[int, ...], limit: int) -> Iterator[tuple[Any, ...]]:
 
 def _block_of(options: Options, order: list[int], block: tuple[Any, ...]) -> Options:
     return options.map_arrays(lambda _, array: array.transpose(order)[block].reshape(-1))
+
+
+def reduce_simply(a: object, axis: Axis, options: Options) -> Any:
+    """What `reduce` would give for a whole float array, or along an axis of a narrow matrix,
+    without the microseconds that its generality costs. Returns None for anything else."""
+    if type(a) is not np.ndarray or a.dtype.char not in "fd" or not options.is_scalar:
+        return None
+    if axis is None:
+        kept = 0
+    elif type(axis) is int and a.ndim == 2 and -2 <= axis < 2:
+        a, kept = a if axis % 2 else a.T, 1
+        if len(a) > _FEWEST_AT_A_TIME:
+            return None
+    else:
+        return None
+    slices = Slices(Operands(a), kept, options)
+    value = _estimators.values(slices, options)["value"]
+    explain_nan(value, slices, options)
+    return value.astype(a.dtype.char, copy=False) if kept else a.dtype.type(value[0])
 
 
 def reduce(
