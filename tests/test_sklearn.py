@@ -53,7 +53,8 @@ def mixed(rng):
 
 
 @parametrize_with_checks([RobustRegressor(), RobustClassifier()])
-def test_estimator_checks(estimator, check):
+def test_estimator_checks(estimator, check, monkeypatch):
+    monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # or scikit-learn skips one of them
     check(estimator)
 
 
