@@ -103,8 +103,7 @@ sm_fit sm_close(sm_summary *summary, size_t keep, sm_tuning tuning, const double
     frame at = {fit.center, center ? 0 : bulk.offset, bulk.unit};
 
     double shift = from_center(at, bulk.pivot) + bulk.offset;
-    sm_power_sums sums = {bulk.count * shift, bulk.m2 + bulk.count * shift * shift,
-                          bulk.m3 + shift * (3 * bulk.m2 + bulk.count * shift * shift)};
+    sm_power_sums sums = sm_move_sums((sm_power_sums){0, bulk.m2, bulk.m3}, bulk.count, shift);
     double squared = knee_squared(extremes, k, start, at, sums.s2, sm_budget(tuning, count));
     double knee = sqrt(squared);
     for (size_t i = 0; i < 2 * k; i++) {

@@ -55,6 +55,12 @@ static inline void sm_add_powers(sm_power_sums *sums, double distance, double *s
     *spread = sm_larger(*spread, fabs(distance));
 }
 
+/* The sums that result if every one of `count` distances grows by `shift`. */
+static inline sm_power_sums sm_move_sums(sm_power_sums sums, double count, double shift) {
+    return (sm_power_sums){sums.s1 + count * shift, sums.s2 + shift * (2 * sums.s1 + count * shift),
+                           sums.s3 + shift * (3 * sums.s2 + shift * (3 * sums.s1 + count * shift))};
+}
+
 /* `sums` are in `unit`, about `pivot`. */
 sm_moments sm_moments_from_sums(double count, double pivot, double unit, sm_power_sums sums);
 

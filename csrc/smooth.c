@@ -65,14 +65,17 @@ static double sum_carefully(sm_run run, placement at, const sm_curve *curve) {
 static double sum_mostly_cubic(sm_run run, placement at, const sm_curve *curve) {
     const double *terms = curve->cubic.terms, inverse = 1 / at.scale;
     const double reach = curve->cubic.radius * at.scale;
-    const sm_scan_plan plan = {{at.center - reach, at.center + reach}, at.center, false, false};
+    /* Moving the sums afterwards saves a subtraction a value, and costs no digits this near. */
+    const double pivot = fabs(at.center) < reach / 64 ? 0 : at.center;
+    const sm_scan_plan plan = {{at.center - reach, at.center + reach}, pivot, false, false};
     const sm_braid braid = sm_braid_from(&run);
     double sum = sm_kernels_in_use->sum_curve(run, at.center, inverse, curve);
     for (size_t done = 0, detour = 1; done < braid.blocks; done += detour) {
         sm_scan_result scan =
             sm_kernels_in_use->scan(sm_braid_part(braid, done, braid.blocks), plan);
-        double higher = terms[1] * scan.sums.s2 + inverse * terms[2] * scan.sums.s3;
-        sum += inverse * (terms[0] * scan.sums.s1 + inverse * higher);
+        sm_power_sums sums = sm_move_sums(scan.sums, scan.blocks * SM_BLOCK, pivot - at.center);
+        sum += inverse *
+               (terms[0] * sums.s1 + inverse * (terms[1] * sums.s2 + inverse * terms[2] * sums.s3));
         done += scan.blocks;
         /* Where scans keep failing, try them less often. */
         detour = scan.blocks > 1 ? 1 : 4 * detour;

@@ -42,29 +42,51 @@ INLINE void add_psi(const strip *from, vec *totals, bool single) {
     }
 }
 
+/* Two short loops run faster here than one, whose chain of latencies would be too long. */
+INLINE void add_from_table(const strip *from, size_t first, const sm_curve *curve, vec *totals,
+                           bool single) {
+    const sm_pieces pieces = curve->pieces;
+    vec u[SM_BAND][UNROLL], t[SM_BAND][UNROLL], sums[UNROLL];
+    _Alignas(CACHE_LINE) int64_t at[SM_BAND][UNROLL][LANES];
+    for (size_t row = first; row < from->rows; row++) {
+        load_arguments(from, row, u[row], single);
+        for (int j = 0; j < UNROLL && pieces.terms; j++)
+            t[row][j] = find_pieces(pieces, u[row][j], at[row][j]);
+    }
+    for (int j = 0; j < UNROLL; j++)
+        sums[j] = splat(pieces.terms ? 0 : NAN);
+    for (size_t row = first; row < from->rows && pieces.terms; row++) {
+#pragma GCC unroll 4
+        for (int j = 0; j < UNROLL; j++) {
+            vec p = piece_polynomial(pieces.terms, at[row][j], t[row][j]);
+            sums[j] = in_register(vec_fma(u[row][j], p, sums[j]));
+        }
+    }
+    /* NaN marks a value beyond the table, a piece that failed its check, or no table at all. */
+#pragma GCC unroll 4
+    for (int j = 0; j < UNROLL; j++) {
+        if (any(is_nan(sums[j]))) {
+            sums[j] = splat(0);
+            for (size_t row = first; row < from->rows; row++)
+                sums[j] += rise_anywhere(curve, (const double *)&u[row][j]);
+        }
+        totals[j] += sums[j];
+    }
+}
+
 /* Rows take the core polynomial until one leaves the core; that and the rest take the table. */
 INLINE void add_noisy(const strip *from, const sm_curve *curve, vec *totals, bool single) {
-    vec u[SM_BAND][UNROLL], rise[SM_BAND][UNROLL];
-    _Static_assert(SM_BAND * STEP <= MOST_ARGUMENTS, "a strip must fit evaluate_curve");
-    size_t row = 0;
-    for (; row < from->rows; row++) {
-        vec near[UNROLL];
-        load_arguments(from, row, near, single);
-        if (any(~(in_core(curve, near[0]) & in_core(curve, near[1]) & in_core(curve, near[2]) &
-                  in_core(curve, near[3]))))
-            break;
+    for (size_t row = 0; row < from->rows; row++) {
+        vec u[UNROLL];
+        load_arguments(from, row, u, single);
+        if (any(~(in_core(curve, u[0]) & in_core(curve, u[1]) & in_core(curve, u[2]) &
+                  in_core(curve, u[3])))) {
+            add_from_table(from, row, curve, totals, single);
+            return;
+        }
         for (int j = 0; j < UNROLL; j++)
-            totals[j] = vec_fma(near[j], core_polynomial(curve, near[j]), totals[j]);
+            totals[j] = vec_fma(u[j], core_polynomial(curve, u[j]), totals[j]);
     }
-    size_t rest = from->rows - row;
-    if (rest == 0)
-        return;
-    for (size_t i = 0; i < rest; i++)
-        load_arguments(from, row + i, u[i], single);
-    evaluate_curve(curve, (const double *)u, rest * STEP, (double *)rise);
-    for (size_t i = 0; i < rest; i++)
-        for (int j = 0; j < UNROLL; j++)
-            totals[j] += rise[i][j];
 }
 
 /* The curve is NULL for psi itself. */

@@ -1,10 +1,8 @@
-/* Evaluating a fitted curve, f(u) - f(0), for a list of u whose length is a multiple of STEP. */
+/* Evaluating a fitted curve, f(u) - f(0). */
 #ifndef SM_POLYNOMIALS_H
 #define SM_POLYNOMIALS_H
 
 #include "vector.h"
-
-enum { MOST_ARGUMENTS = 256 };
 
 INLINE vec_bits in_core(const sm_curve *curve, vec u) {
     return at_most(vec_abs(u), splat(curve->core.radius));
@@ -47,35 +45,20 @@ INLINE vec piece_polynomial(const double *terms, const int64_t *at, vec t) {
     return vec_fma(seconds(a, b), t, firsts(a, b));
 }
 
-/* Short loops in turn run faster here than one long one, whose chain of latencies is too long. */
-static void evaluate_curve(const sm_curve *curve, const double *u, size_t count, double *rise) {
-    const sm_pieces pieces = curve->pieces;
-    vec checksum = {0};
-    if (pieces.terms) {
-        _Alignas(CACHE_LINE) int64_t at[MOST_ARGUMENTS];
-        for (size_t i = 0; i < count; i += STEP)
-            for (size_t j = i; j < i + STEP; j += LANES)
-                vec_store(rise + j, find_pieces(pieces, vec_load(u + j), at + j));
-#pragma GCC unroll 2
-        for (size_t i = 0; i < count; i += LANES) {
-            vec value =
-                vec_load(u + i) * piece_polynomial(pieces.terms, at + i, vec_load(rise + i));
-            vec_store(rise + i, value);
-            checksum += value;
-        }
+/* The way for any u: the exact loop answers wherever the polynomials give NaN. */
+static __attribute__((noinline)) vec rise_anywhere(const sm_curve *curve, const double *arguments) {
+    vec u = vec_load(arguments), rise;
+    if (curve->pieces.terms) {
+        int64_t at[LANES];
+        vec t = find_pieces(curve->pieces, u, at);
+        rise = u * piece_polynomial(curve->pieces.terms, at, t);
     } else {
-        for (size_t i = 0; i < count; i += LANES) {
-            vec x = vec_load(u + i);
-            vec value = vec_select(in_core(curve, x), x * core_polynomial(curve, x), splat(NAN));
-            vec_store(rise + i, value);
-            checksum += value;
-        }
+        rise = vec_select(in_core(curve, u), u * core_polynomial(curve, u), splat(NAN));
     }
-    if (!any(is_nan(checksum)))
-        return;
-    for (size_t i = 0; i < count; i++)
-        if (isnan(rise[i]))
-            rise[i] = u[i] == 0 ? 0 : sm_curve_rise(curve, u[i]);
+    for (int lane = 0; lane < LANES; lane++)
+        if (isnan(rise[lane]))
+            rise[lane] = u[lane] == 0 ? 0 : sm_curve_rise(curve, u[lane]);
+    return rise;
 }
 
 #endif

@@ -45,20 +45,26 @@ def known_moment(slices: Slices, options: Options, details: bool) -> Fit:
     return Fit(value, slices)
 
 
-def tuned_root_moment(knee: Floats, log_delta: float, n: PerSlice) -> Floats:
-    """√m₂, where m₂ = L·τ²/n."""
-    if np.isinf(knee).any():
+def _with_knee(
+    slices: Slices, options: Options, center: Floats, knee: Floats, details: bool
+) -> Fit:
+    if np.fmax.reduce(knee, initial=0) == np.inf:
         raise ValueError("a is spread so widely that its scale overflows float64; rescale it")
-    root_moment: Floats = knee * np.sqrt(np.divide(log_delta, n))
-    return root_moment
+    noise, n = options.noise, slices.count()
+    per_knee = np.sqrt(np.divide(options.log_delta, n))  # m₂ = L·τ²/n
+    if details or noise.additive or not isinstance(n, float):
+        return _with_root_moment(slices, options, center, knee * per_knee)
+    factor = _scales.scale(noise, options.log_delta, n, per_knee)
+    return Fit(
+        smooth_multiplicative(slices, noise, options.log_delta, center, knee, factor), slices
+    )
 
 
 def self_tuned(slices: Slices, options: Options, details: bool) -> Fit:
     tuning = options.log_delta, options.outliers, options.center
     if options.noise != NO_NOISE:
         fit = slices.fit(["center", "knee"], *tuning)
-        root_moment = tuned_root_moment(fit["knee"], options.log_delta, slices.count())
-        return _with_root_moment(slices, options, fit["center"], root_moment)
+        return _with_knee(slices, options, fit["center"], fit["knee"], details)
     if not details:
         return Fit(slices.fit(["value"], *tuning)["value"], slices)
     fit = slices.fit(["value", "center", "knee"], *tuning)
