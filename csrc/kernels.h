@@ -12,7 +12,7 @@
 #include "run.h"
 
 enum {
-    SM_TILE = 2048, /* columns whose sums stay in cache; narrower rows defeat the prefetcher */
+    SM_TILE = 4096, /* columns whose sums stay in cache; narrower rows defeat the prefetcher */
     /* Column kernels walk down this many rows with their sums in registers, then move right. More
      * would evict each other when the row stride is a multiple of 4096 bytes. */
     SM_BAND = 8,
