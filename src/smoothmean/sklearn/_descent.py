@@ -20,6 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smoothmean._core import passes
 from smoothmean._types import Floats
 from smoothmean.gradient import linear_gradient
 from smoothmean.sklearn._curvature import Curvature
@@ -151,8 +152,7 @@ class Descent:
     def _spreads(self, sizes: Floats) -> Floats:
         """Root mean squares, with as many values capped as `smoothmean.mean` withstands."""
         n, settings = self._design.n, self._settings
-        budget = min(min(-math.log(settings.delta) / 2, n / 4) + settings.outliers, n / 2)
-        rank = n - math.ceil(budget)
+        rank = n - 1 - passes.trimmed(-math.log(settings.delta), settings.outliers, n)
         capped = np.minimum(sizes, np.partition(sizes, rank, axis=0)[rank])
         return np.asarray(np.sqrt(np.mean(capped**2, axis=0)))
 
