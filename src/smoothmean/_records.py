@@ -1,15 +1,16 @@
 """Summaries as arrays: what `Summary` stores, and what travels between Dask tasks."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from smoothmean._core import passes
 from smoothmean._options import Options
+from smoothmean._reduction import nan_error
 from smoothmean._slices import Slices
-from smoothmean._types import Floats
+from smoothmean._types import Floats, PerSlice
 
 # The columns of a record, as in sm_summary of csrc/summary.h. The held values follow them.
 COUNT, STRAYS, BULK_COUNT, PIVOT, UNIT, OFFSET, M2, M3, HELD_COUNT, HELD = range(10)
@@ -51,7 +52,23 @@ def merge(parts: Sequence[Records], options: Options) -> Records:
     return Records(request.combine(parts)["summaries"], keep)
 
 
+def refuse_nan(records: Records, options: Options, has_nan: Callable[[], bool]) -> None:
+    """Strays may also be infinities, which only another look at the data can tell from NaN."""
+    if options.nan_policy == "raise" and records.table[:, STRAYS].any() and has_nan():
+        raise nan_error()
+
+
+def fit(
+    records: Records,
+    fields: Sequence[str],
+    log_delta: float,
+    outliers: int,
+    center: PerSlice | None,
+) -> dict[str, Floats]:
+    """Like `Slices.fit`. The fields are those of sm_fit in csrc/closing.h."""
+    request = passes.Request(fields, len(records.table), records.keep, log_delta, outliers, center)
+    return request.combine([records])
+
+
 def close(records: Records, fields: Sequence[str], options: Options) -> dict[str, Floats]:
-    """The fields are those of sm_fit in csrc/closing.h."""
-    tuning = options.log_delta, options.outliers, options.center
-    return passes.Request(fields, len(records.table), records.keep, *tuning).combine([records])
+    return fit(records, fields, options.log_delta, options.outliers, options.center)

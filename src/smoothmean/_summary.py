@@ -14,7 +14,7 @@ from smoothmean._estimate import Estimate, as_estimate, field_dtypes
 from smoothmean._inputs import as_data
 from smoothmean._options import NanPolicy, parse_options
 from smoothmean._records import Records
-from smoothmean._reduction import nan_error, warn_of_short_slices
+from smoothmean._reduction import warn_of_short_slices
 from smoothmean._slices import Slices
 from smoothmean._summary_format import LARGEST_COUNT, MOST_AXES, Contents
 
@@ -109,9 +109,7 @@ class Summary:
         operands = operands.map(lambda array: array.transpose(*range(1, len(shape)), 0))
         slices = Slices(operands, len(self._shape), self._options)
         added = _records.summarize(slices, self._options)
-        suspect = self._options.nan_policy == "raise" and added.table[:, _records.STRAYS].any()
-        if suspect and slices.has_nan():
-            raise nan_error()
+        _records.refuse_nan(added, self._options, slices.has_nan)
         return added
 
     def merge(self, other: Summary) -> Summary:

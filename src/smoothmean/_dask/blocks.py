@@ -104,7 +104,7 @@ def _summarize(job: Reduction, arity: int, *inputs: Any) -> Seen:
     chunks = [inputs[i : i + arity] for i in range(0, len(inputs), arity)]
     slices = job.open_together(chunks) if chunks[1:] else job.open(*inputs)
     records = _records.summarize(slices, job.options)
-    summaries.refuse_nan(records, job.options, slices.has_nan)
+    _records.refuse_nan(records, job.options, slices.has_nan)
     masked = any(job.reader.is_masked(chunk) for chunk, *_ in chunks)
     return job.seen(records, inputs[0])._replace(masked=masked)
 

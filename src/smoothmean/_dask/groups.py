@@ -92,7 +92,7 @@ class Grouping(NamedTuple):
             records = Records(found["summaries"], keep)
         else:
             records = _records.summarize(as_slices(), options)
-        summaries.refuse_nan(records, options, lambda: as_slices().has_nan())
+        _records.refuse_nan(records, options, lambda: as_slices().has_nan())
         return Keyed(groups.keys, records)
 
     def merge(self, parts: Sequence[Keyed]) -> Keyed:

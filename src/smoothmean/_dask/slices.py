@@ -160,9 +160,7 @@ class ChunkedSlices(Slices):
         fits = []
         for records, span in zip(merged, self.spans, strict=True):
             own = center[span] if isinstance(center, np.ndarray) else center
-            size = len(records.table)
-            request = passes.Request(fields, size, records.keep, log_delta, outliers, own)
-            fits.append(request.combine([records]))
+            fits.append(_records.fit(records, fields, log_delta, outliers, own))
         return {field: np.concatenate([fit[field] for fit in fits]) for field in fields}
 
     def smooth(self, curve: passes.Curve, center: PerSlice, width: PerSlice, **how: Any) -> Floats:

@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smoothmean import _records
-from smoothmean._core import passes
 from smoothmean._noise import NO_NOISE
 from smoothmean._options import Options
 from smoothmean._psi import KNEE
@@ -119,9 +118,8 @@ class ChunkedBatch:
         wanted[columns] = True
         knees = []
         for block, (table, keep) in zip(self._blocks, self._parts, strict=True):
-            chosen = table[wanted[block]]
-            request = passes.Request(["knee"], len(chosen), keep, log_delta, outliers, 0.0)
-            knees.append(request.combine([(chosen, keep)])["knee"])
+            chosen = Records(table[wanted[block]], keep)
+            knees.append(_records.fit(chosen, ["knee"], log_delta, outliers, 0.0)["knee"])
         return np.concatenate(knees)
 
     def mean_at(self, knee: Floats) -> Floats:
