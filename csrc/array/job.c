@@ -1,12 +1,9 @@
-#ifndef _POSIX_C_SOURCE
-#define _POSIX_C_SOURCE 200809L
-#endif
 #include "array/job.h"
 
-#include <pthread.h>
 #include <stdatomic.h>
 #include <stdlib.h>
-#include <time.h>
+
+#include "base/system.h"
 
 /* A poll takes the GIL, and may wait for it, so polls are rare. */
 #define SECONDS_BETWEEN_POLLS 0.05
@@ -23,12 +20,6 @@ typedef struct sm_crew {
     atomic_int status;
 } sm_crew;
 
-static double now(void) {
-    struct timespec time;
-    clock_gettime(CLOCK_MONOTONIC, &time);
-    return time.tv_sec + 1e-9 * time.tv_nsec;
-}
-
 void sm_fail(sm_worker *worker, sm_status status) {
     int expected = SM_OK;
     atomic_compare_exchange_strong(&worker->crew->status, &expected, status);
@@ -39,7 +30,7 @@ static bool is_running(const sm_worker *worker) {
 }
 
 static void poll_if_due(sm_worker *worker) {
-    double time = now();
+    double time = sm_seconds_now();
     if (worker->last_poll == 0)
         worker->last_poll = time;
     if (time - worker->last_poll < SECONDS_BETWEEN_POLLS || !is_running(worker))
@@ -75,18 +66,16 @@ static void take_tasks(sm_worker *worker) {
     free(memory);
 }
 
-static void *help(void *crew) {
+static void help(void *crew) {
     sm_worker worker = {.crew = crew};
     take_tasks(&worker);
     atomic_fetch_sub(&worker.crew->helpers_running, 1);
-    return NULL;
 }
 
 static void await_helpers(sm_worker *caller) {
-    const struct timespec nap = {.tv_nsec = 200000};
-    for (double start = now(); atomic_load(&caller->crew->helpers_running) > 0;) {
-        if (now() - start > SECONDS_TO_SPIN) {
-            nanosleep(&nap, NULL);
+    for (double start = sm_seconds_now(); atomic_load(&caller->crew->helpers_running) > 0;) {
+        if (sm_seconds_now() - start > SECONDS_TO_SPIN) {
+            sm_nap();
             poll_if_due(caller);
         }
     }
@@ -98,11 +87,11 @@ sm_status sm_run_tasks(sm_job job, sm_task *task, const void *argument, size_t c
         return SM_OK;
     sm_crew crew = {job, task, argument, count, scratch_size, 0, 0, SM_OK};
     size_t workers = job.workers < count ? job.workers : count, started = 0;
-    pthread_t *helpers = workers > 1 ? malloc((workers - 1) * sizeof *helpers) : NULL;
+    sm_thread **helpers = workers > 1 ? malloc((workers - 1) * sizeof *helpers) : NULL;
     /* If the system refuses a thread, the others do its share. */
     for (; helpers && started < workers - 1; started++) {
         atomic_fetch_add(&crew.helpers_running, 1);
-        if (pthread_create(&helpers[started], NULL, help, &crew) != 0) {
+        if (!(helpers[started] = sm_start_thread(help, &crew))) {
             atomic_fetch_sub(&crew.helpers_running, 1);
             break;
         }
@@ -112,7 +101,7 @@ sm_status sm_run_tasks(sm_job job, sm_task *task, const void *argument, size_t c
     if (started > 0)
         await_helpers(&caller);
     while (started > 0)
-        pthread_join(helpers[--started], NULL);
+        sm_join_thread(helpers[--started]);
     free(helpers);
     return crew.status;
 }

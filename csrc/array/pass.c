@@ -19,8 +19,6 @@ enum {
     LEAST_COLUMNS = 6,
     /* A tile is split for more threads only while its rows still span several cache lines. */
     NARROWEST_TILE = 128,
-    /* A tile that is read through the buffer is narrower, so that a few rows of it fit there. */
-    BUFFERED_TILE = SM_BUFFER / SM_BAND,
     /* A transposed tile reads from this many places at once, which must all stay in cache. */
     TRANSPOSED_TILE = 32,
 };
@@ -39,17 +37,22 @@ typedef struct {
 static size_t at_least_one(size_t count) { return count > 0 ? count : 1; }
 
 static bool suits_tiles(const sm_pass *pass, const sm_slices *slices) {
-    size_t longest = pass->finish_rows ? TINY_ROW : SHORT_ROW;
+    size_t longest = pass->finish_rows || sm_is_masked(slices) ? TINY_ROW : SHORT_ROW;
     return sm_are_alike(slices) && slices->kept.extent[slices->kept.count - 1] > 1 &&
            (sm_are_columns(slices) || slices->typical_length <= longest);
 }
 
 /* A power of two, so that every tile but the last is a whole number of vector steps. */
 static size_t widest_tile(const sm_pass *pass, const sm_slices *slices) {
-    size_t width = sm_has_plain_rows(slices) ? SM_TILE : BUFFERED_TILE;
-    if (sm_is_transposed(slices) && width == BUFFERED_TILE)
+    size_t width = sm_has_plain_rows(slices) ? SM_TILE : SM_BUFFER;
+    /* Short rows that are read across are read once for each position, and must stay in cache. */
+    if (!sm_are_columns(slices) && width == SM_BUFFER)
+        width = SM_BUFFER / SM_BUFFERED_ROWS;
+    if (sm_is_transposed(slices) && !sm_has_plain_rows(slices))
         width = slices->typical_length <= SM_BUFFER / (2 * TRANSPOSED_TILE) ? 2 * TRANSPOSED_TILE
                                                                             : TRANSPOSED_TILE;
+    if (pass->tile_width)
+        return sm_least(width, pass->tile_width);
     while (width > 1 && width * pass->state_size > TILE_STATES)
         width /= 2;
     return width;
@@ -103,16 +106,22 @@ static sm_span chunk_of(const plan *p, size_t slice, size_t chunk) {
                      sm_least(whole.start + (chunk + 1) * size, whole.stop)};
 }
 
+static size_t buffer_size(const plan *p) {
+    return SM_BUFFER * (p->tiled && p->pass->scan_tile ? SM_BUFFERED_ROWS : 1);
+}
+
 /* A worker's scratch is the reader's buffer, then the pass's scratch, then a tile's states. */
 static sm_workspace workspace_of(const plan *p, sm_worker *worker) {
     double *buffer = worker->scratch;
-    return (sm_workspace){{p->slices, worker, buffer}, buffer + SM_BUFFER};
+    return (sm_workspace){{p->slices, worker, buffer}, buffer + buffer_size(p)};
 }
 
 static double *own_states(const plan *p, sm_workspace space, size_t count) {
     double *states = (double *)((char *)space.scratch + p->pass->scratch_size);
-    size_t last = p->pass->header_size ? p->pass->header_size : p->pass->state_size;
-    return memset(states, 0, ((count - 1) * p->pass->state_size + last) * sizeof *states);
+    size_t cleared = p->pass->header_size ? p->pass->header_size : p->pass->state_size;
+    for (size_t i = 0; i < count; i++)
+        memset(states + i * p->pass->state_size, 0, cleared * sizeof *states);
+    return states;
 }
 
 static double *partial_state(const plan *p, size_t chunk, size_t slice) {
@@ -127,8 +136,8 @@ static void do_slice(const plan *p, sm_workspace space, size_t slice, size_t chu
 }
 
 static bool scan(const plan *p, sm_workspace space, sm_tile tile, sm_span span, bool final) {
-    return p->pass->scan_tile && !sm_is_masked(p->slices) && tile.width >= LEAST_COLUMNS &&
-           span.stop > span.start && p->pass->scan_tile(p->pass, space, tile, span, final);
+    return p->pass->scan_tile && tile.width >= LEAST_COLUMNS && span.stop > span.start &&
+           p->pass->scan_tile(p->pass, space, tile, span, final);
 }
 
 static void redo_where_nan(const plan *p, sm_workspace space, sm_tile tile, const double *results) {
@@ -221,7 +230,7 @@ sm_status sm_run_pass(const sm_pass *pass, const sm_slices *slices, sm_job job) 
         return SM_OK;
     plan p = make_plan(pass, slices, job.workers);
     size_t state_bytes = pass->state_size * sizeof(double);
-    size_t scratch = SM_BUFFER * sizeof(double) + pass->scratch_size;
+    size_t scratch = buffer_size(&p) * sizeof(double) + pass->scratch_size;
     size_t tasks = slices->count / p.line * p.tasks_per_line * p.chunks;
     if (p.chunks == 1)
         return sm_run_tasks(job, do_task, &p, tasks,

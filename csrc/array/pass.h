@@ -25,6 +25,7 @@ struct sm_pass {
     size_t header_size;  /* if not 0, only this much of an empty state has to be zeros */
     size_t scratch_size; /* in bytes */
     size_t least_chunk;  /* if threads should share a slice only in unusually long parts */
+    size_t tile_width;   /* if not 0, the widest tile, whatever room its states take */
 
     void (*add)(const sm_pass *, sm_workspace, size_t slice, sm_span, double *state);
     void (*merge)(const sm_pass *, double *state, const double *other);

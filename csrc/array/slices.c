@@ -10,7 +10,8 @@ static void follow_memory(sm_axes *axes) {
         size_t extent = axes->extent[i];
         sm_offsets stride = axes->stride[i];
         int j = i;
-        for (; j > 0 && labs(axes->stride[j - 1].of[SM_VALUES]) < labs(stride.of[SM_VALUES]); j--) {
+        for (; j > 0 && llabs(axes->stride[j - 1].of[SM_VALUES]) < llabs(stride.of[SM_VALUES]);
+             j--) {
             axes->extent[j] = axes->extent[j - 1];
             axes->stride[j] = axes->stride[j - 1];
         }
@@ -133,7 +134,7 @@ static bool convert(sm_reader reader, ptrdiff_t offset, ptrdiff_t stride, size_t
                     double *out) {
     const sm_slices *slices = reader.slices;
     bool foreign = slices->kind == SM_FOREIGN;
-    bool done = foreign ? slices->read_foreign(slices->context, offset, stride, count, out)
+    bool done = foreign ? slices->read_foreign(slices->context, offset, count, out)
                         : sm_kernels_in_use->convert(slices->base[SM_VALUES] + offset, stride,
                                                      count, slices->kind, slices->swapped, out);
     if (!done)
@@ -141,55 +142,76 @@ static bool convert(sm_reader reader, ptrdiff_t offset, ptrdiff_t stride, size_t
     return done;
 }
 
-/* Converts values and applies their factors. They lie along a slice, or `across` the slices from
- * that one on. */
-static bool read_stretch(sm_reader reader, size_t slice, bool across, sm_offsets at, size_t count,
-                         double *out) {
+/* Values that lie along a slice, or `across` the slices from that one on, times their factors.
+ * They are in `out`, unless they are masked and can be read in place. If the job has stopped, the
+ * run has no start. */
+static sm_run read_stretch(sm_reader reader, size_t slice, bool across, sm_offsets at, size_t count,
+                           double *out) {
     const sm_slices *slices = reader.slices;
     const ptrdiff_t *stride = innermost(across ? &slices->kept : &slices->reduced)->of;
-    if (!slices->base[SM_FACTORS])
-        return convert(reader, at.of[SM_VALUES], stride[SM_VALUES], count, out);
-
     sm_run values = sm_doubles(out, count);
-    if (!slices->swapped && are_adjacent_floats(slices->kind, stride[SM_VALUES]))
+    if (!slices->swapped && are_adjacent_floats(slices->kind, stride[SM_VALUES]) &&
+        (slices->base[SM_FACTORS] || sm_is_masked(slices)))
         values =
             (sm_run){slices->base[SM_VALUES] + at.of[SM_VALUES], count, slices->kind == SM_FLOAT32};
     else if (!convert(reader, at.of[SM_VALUES], stride[SM_VALUES], count, out))
-        return false;
+        return (sm_run){0};
+    if (!slices->base[SM_FACTORS])
+        return values;
+
+    static const double zero = 0;
+    const sm_term no_center = {(const char *)&zero, false, false};
     double room[SM_BUFFER];
     sm_term factors = {factors_from(slices, at), slices->factor_kind == SM_FLOAT32, true};
-    if (!are_adjacent_floats(slices->factor_kind, stride[SM_FACTORS])) {
-        bool varies = stride[SM_FACTORS] != 0;
+    if (slices->scale || !are_adjacent_floats(slices->factor_kind, stride[SM_FACTORS])) {
+        bool varies = slices->scale || stride[SM_FACTORS] != 0;
         sm_kernels_in_use->convert(factors.start, stride[SM_FACTORS], varies ? count : 1,
                                    slices->factor_kind, false, room);
         factors = (sm_term){(const char *)room, false, varies};
     }
-    static const double zero = 0;
-    sm_term centers = {(const char *)(slices->center ? slices->center + slice : &zero), false,
-                       slices->center && across};
+    if (slices->scale)
+        sm_kernels_in_use->weighted.weigh(
+            sm_doubles(room, count), no_center,
+            (sm_term){(const char *)(slices->scale + slice), false, across}, room);
+    const sm_term centers = slices->center
+                                ? (sm_term){(const char *)(slices->center + slice), false, across}
+                                : no_center;
     sm_kernels_in_use->weighted.weigh(values, centers, factors, out);
-    return true;
+    return sm_doubles(out, count);
 }
 
-/* Closes the gaps of the values that are left out. Returns how many remain. */
-static size_t compact(const sm_slices *slices, sm_offsets at, double *values, size_t count) {
-    size_t kept = 0;
-    if (!sm_is_masked(slices))
-        return slices->omit_nan ? sm_kernels_in_use->runs.drop_nan(values, count) : count;
-    static const char yes = 1, no = 0;
-    const sm_offsets stride = *innermost(&slices->reduced);
-    const char *where = slices->base[SM_WHERE] ? slices->base[SM_WHERE] + at.of[SM_WHERE] : &yes;
-    const char *hidden = slices->base[SM_HIDDEN] ? slices->base[SM_HIDDEN] + at.of[SM_HIDDEN] : &no;
-    if (hidden == &no && stride.of[SM_WHERE] == 1)
-        kept = sm_kernels_in_use->drop_masked(values, count, where, false);
-    else if (where == &yes && stride.of[SM_HIDDEN] == 1)
-        kept = sm_kernels_in_use->drop_masked(values, count, hidden, true);
-    else
-        for (ptrdiff_t i = 0; i < (ptrdiff_t)count; i++) {
-            values[kept] = values[i];
-            kept += (where[i * stride.of[SM_WHERE]] != 0) & (hidden[i * stride.of[SM_HIDDEN]] == 0);
-        }
-    return slices->omit_nan ? sm_kernels_in_use->runs.drop_nan(values, kept) : kept;
+/* Adjacent flags for the `count` masked values from `at` on, which may be written to `room`. A
+ * value is left out if its flag is `dropped`. */
+static const char *read_flags(const sm_slices *slices, const sm_offsets *stride, sm_offsets at,
+                              size_t count, char *room, bool *dropped) {
+    const sm_operand mask = slices->base[SM_WHERE] ? SM_WHERE : SM_HIDDEN;
+    const bool has_both = mask == SM_WHERE && slices->base[SM_HIDDEN];
+    const char *flags = slices->base[mask] + at.of[mask];
+    const ptrdiff_t step = stride->of[mask];
+    *dropped = mask == SM_HIDDEN;
+    if (step == 1 && !has_both)
+        return flags;
+    if (step == 0)
+        memset(room, *flags, count);
+    for (ptrdiff_t i = 0; step != 0 && i < (ptrdiff_t)count; i++)
+        room[i] = flags[i * step];
+    for (ptrdiff_t i = 0; has_both && i < (ptrdiff_t)count; i++)
+        room[i] = (room[i] != 0) &
+                  (slices->base[SM_HIDDEN][at.of[SM_HIDDEN] + i * stride->of[SM_HIDDEN]] == 0);
+    return room;
+}
+
+/* Closes the gaps of the values that are left out. Returns how many remain in `out`. */
+static size_t compact(const sm_slices *slices, sm_offsets at, sm_run values, double *out) {
+    size_t kept = values.count;
+    if (sm_is_masked(slices)) {
+        char room[SM_BUFFER];
+        bool dropped;
+        const char *flags =
+            read_flags(slices, innermost(&slices->reduced), at, kept, room, &dropped);
+        kept = sm_kernels_in_use->drop_masked(values, flags, dropped, out);
+    }
+    return slices->omit_nan ? sm_kernels_in_use->runs.drop_nan(out, kept) : kept;
 }
 
 /* Shortens the run to what the buffer holds. Returns false if the products need doubles. */
@@ -222,10 +244,10 @@ bool sm_read_run(sm_reader reader, size_t slice, sm_span *span, sm_run *run) {
             }
         }
         count = sm_least(count, SM_BUFFER - work);
-        double *values = reader.buffer + filled;
-        if (!read_stretch(reader, slice, false, at, count, values))
+        const sm_run values = read_stretch(reader, slice, false, at, count, reader.buffer + filled);
+        if (!values.start)
             return false;
-        filled += compact(slices, at, values, count);
+        filled += compact(slices, at, values, reader.buffer + filled);
         span->start += count;
         work += count;
     }
@@ -234,12 +256,22 @@ bool sm_read_run(sm_reader reader, size_t slice, sm_span *span, sm_run *run) {
 }
 
 bool sm_are_columns(const sm_slices *slices) {
-    return labs(innermost(&slices->kept)->of[SM_VALUES]) <
-           labs(innermost(&slices->reduced)->of[SM_VALUES]);
+    return llabs(innermost(&slices->kept)->of[SM_VALUES]) <
+           llabs(innermost(&slices->reduced)->of[SM_VALUES]);
 }
 
 bool sm_has_plain_rows(const sm_slices *slices) {
     return is_plain(slices, innermost(&slices->kept)->of[SM_VALUES]);
+}
+
+/* Turns the masked values of a row across the slices into NaN. Returns false if that makes them
+ * look like a NaN that counts. */
+static bool mark_gaps(const sm_slices *slices, sm_offsets at, sm_run values, double *out) {
+    char room[SM_BUFFER];
+    bool dropped;
+    const char *flags =
+        read_flags(slices, innermost(&slices->kept), at, values.count, room, &dropped);
+    return !sm_kernels_in_use->mark_masked(values, flags, dropped, out) || slices->omit_nan;
 }
 
 /* Fills the buffer row by row, across the slices. */
@@ -250,7 +282,8 @@ static bool read_across(sm_reader reader, sm_offsets origin, size_t first_row, s
         double *values = reader.buffer + row * panel.width;
         sm_offsets at = origin;
         seek(&slices->reduced, first_row + row, &at);
-        if (!read_stretch(reader, tile.first, true, at, tile.width, values))
+        const sm_run run = read_stretch(reader, tile.first, true, at, tile.width, values);
+        if (!run.start || (sm_is_masked(slices) && !mark_gaps(slices, at, run, values)))
             return false;
         if (panel.width > tile.width)
             memset(values + tile.width, 0, (panel.width - tile.width) * sizeof *values);
@@ -275,8 +308,8 @@ static bool read_along(sm_reader reader, sm_offsets at, sm_panel panel, sm_tile 
     }
     double stretches[SM_BUFFER];
     for (size_t i = 0; i < tile.width; i++) {
-        if (!read_stretch(reader, tile.first + i, false, at, panel.rows,
-                          stretches + i * panel.rows))
+        if (!read_stretch(reader, tile.first + i, false, at, panel.rows, stretches + i * panel.rows)
+                 .start)
             return false;
         at.of[SM_VALUES] += across;
         at.of[SM_FACTORS] += innermost(&slices->kept)->of[SM_FACTORS];
@@ -290,7 +323,7 @@ static bool read_along(sm_reader reader, sm_offsets at, sm_panel panel, sm_tile 
 bool sm_is_transposed(const sm_slices *slices) {
     /* Shorter slices share their cache lines, and are quicker to read across. */
     const size_t shortest = slices->kind == SM_FLOAT64 ? 16 : 48;
-    return slices->reduced.count == 1 && !sm_are_columns(slices) &&
+    return slices->reduced.count == 1 && !sm_are_columns(slices) && !sm_is_masked(slices) &&
            slices->typical_length >= shortest;
 }
 
@@ -312,12 +345,13 @@ bool sm_read_panel(sm_reader reader, sm_tile tile, sm_span *span, sm_panel *pane
                             slices->kind == SM_FLOAT32,
                             factors_from(slices, at)};
     } else {
-        *panel = (sm_panel){(const char *)reader.buffer,
-                            width * sizeof(double),
-                            sm_least(rows, SM_BUFFER / width / SM_BAND * SM_BAND),
-                            width,
-                            false,
-                            NULL};
+        *panel = (sm_panel){
+            (const char *)reader.buffer,
+            width * sizeof(double),
+            sm_least(rows, sm_greatest(SM_BUFFER / width / SM_BAND * SM_BAND, SM_BUFFERED_ROWS)),
+            width,
+            false,
+            NULL};
         if (!(sm_is_transposed(slices) ? read_along(reader, at, *panel, tile)
                                        : read_across(reader, origin, span->start, *panel, tile)))
             return false;

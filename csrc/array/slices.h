@@ -10,7 +10,11 @@
 enum {
     /* As in NumPy. */
     SM_MAX_AXES = 64,
-    SM_BUFFER = 2048, /* doubles */
+    SM_BUFFER = 2048, /* doubles, which stay in the fastest cache */
+    /* A panel that is read through the buffer may be as wide as SM_BUFFER, since memory delivers
+     * long rows faster. It has this many rows, so that masked columns show a few values in the
+     * first; see simd/gaps.h. */
+    SM_BUFFERED_ROWS = 2 * SM_BAND,
 };
 
 /* Arrays of one shape that are read together. All but the values are optional. */
@@ -51,11 +55,13 @@ typedef struct {
 } sm_output;
 
 static inline void sm_write(sm_output output, size_t first, const double *results, size_t count) {
+    if (!output.start)
+        return;
     if (output.float32 && count == 1)
         ((float *)output.start)[first] = *results;
     else if (output.float32)
         sm_kernels_in_use->narrow(results, count, (float *)output.start + first);
-    else if (output.start)
+    else
         memcpy((double *)output.start + first, results, count * sizeof *results);
 }
 
@@ -65,9 +71,9 @@ typedef struct {
     bool swapped;
     sm_kind factor_kind;  /* in native byte order */
     const double *center; /* of each slice, subtracted before the factors apply; or NULL */
-    /* For SM_FOREIGN values. Returns false to stop the job. */
-    bool (*read_foreign)(void *context, ptrdiff_t offset, ptrdiff_t stride, size_t count,
-                         double *out);
+    const double *scale;  /* of each slice's factors; or NULL. Only with a center */
+    /* For SM_FOREIGN values, which are one adjacent column. Returns false to stop the job. */
+    bool (*read_foreign)(void *context, ptrdiff_t offset, size_t count, double *out);
     void *context;
     bool omit_nan;
 
@@ -105,7 +111,7 @@ static inline bool sm_is_masked(const sm_slices *slices) {
 typedef struct {
     const sm_slices *slices;
     sm_worker *worker;
-    double *buffer; /* SM_BUFFER doubles */
+    double *buffer; /* SM_BUFFER doubles; for panels, SM_BUFFERED_ROWS times that */
 } sm_reader;
 
 /* Gives the next values that are not left out, and moves the span's start past them.
@@ -126,8 +132,9 @@ bool sm_is_transposed(const sm_slices *slices);
 /* Whether panels of these slices can be read in place. */
 bool sm_has_plain_rows(const sm_slices *slices);
 
-/* Like sm_read_run, for slices without masks. NaN is not left out. Zeros pad the panel's width to
- * the kernels' step. */
+/* Like sm_read_run, but nothing is left out: masked values become NaN. If a NaN that counts could
+ * be mistaken for one of those, it returns false before the span's end. Zeros pad the panel's width
+ * to the kernels' step. */
 bool sm_read_panel(sm_reader reader, sm_tile tile, sm_span *span, sm_panel *panel);
 
 /* Whether sm_read_rows can give slices whole, as they all have one span and it is not too long. */

@@ -7,6 +7,7 @@
 #include <string.h>
 
 static inline size_t sm_least(size_t a, size_t b) { return a < b ? a : b; }
+static inline size_t sm_greatest(size_t a, size_t b) { return a > b ? a : b; }
 static inline size_t sm_divide_up(size_t a, size_t b) { return (a + b - 1) / b; }
 
 /* Adjacent floats or doubles in native byte order, not necessarily aligned. */

@@ -68,7 +68,8 @@ bool sm_curve_fit_pieces(sm_curve *curve) {
                           curve->additive,
                           COARSEST_BITS,
                           FINEST_BITS,
-                          NAN};
+                          NAN,
+                          sm_fit_polynomial};
     curve->pieces = sm_fit_pieces((sm_target){curve, quotient, tolerance}, plan);
     return curve->pieces.terms;
 }

@@ -73,9 +73,11 @@ static double knee_squared(const double *extremes, size_t k, size_t start, frame
 
 static void describe(const sm_summary *summary, sm_fit *fit) {
     size_t held = summary->held_count;
-    double low = held > 0 ? summary->held[0] : 0, high = held > 0 ? summary->held[held - 1] : 0;
-    fit->least = held > 0 ? low : NAN;
-    fit->greatest = held > 0 ? high : NAN;
+    double low = 0, high = 0;
+    if (held > 0) {
+        fit->least = low = summary->held[0];
+        fit->greatest = high = summary->held[held - 1];
+    }
     if (isinf(low) || isinf(high)) {
         fit->mean = low + high;
         fit->deviation = INFINITY;
@@ -83,9 +85,7 @@ static void describe(const sm_summary *summary, sm_fit *fit) {
     }
     sm_moments all = summary->bulk;
     sm_moments_add(&all, summary->held, held);
-    fit->mean = all.pivot;
-    fit->deviation = sqrt(all.m2 / (all.count - 1)) * all.unit;
-    fit->skewness = all.m2 > 0 ? all.m3 / all.m2 * sqrt(all.count / all.m2) : 0;
+    sm_describe(all, fit);
 }
 
 /* The sums of the bulk's distances from the center. Its unit must be the frame's. */
@@ -199,12 +199,13 @@ double sm_value_at(const sm_summary *summary, double center, double knee) {
 
 static sm_fit blank_fit(double count) {
     sm_fit fit = {.count = count, .knee = NAN, .mean = NAN, .deviation = NAN, .skewness = NAN};
-    fit.least = fit.greatest = NAN;
+    fit.least = fit.greatest = fit.last_low = fit.first_high = NAN;
     return fit;
 }
 
-sm_fit sm_fit_sorted(sm_summary *summary, size_t k, sm_tuning tuning, const double *center,
-                     bool with_moments) {
+/* The held values must be in ascending order. It trims k a side. */
+static sm_fit fit_sorted(sm_summary *summary, size_t k, sm_tuning tuning, const double *center,
+                         bool with_details) {
     const double count = summary->count;
     sm_fit fit = blank_fit(count);
     trim(summary, k);
@@ -231,20 +232,26 @@ sm_fit sm_fit_sorted(sm_summary *summary, size_t k, sm_tuning tuning, const doub
         fit.clipped += fabs(from_center(at, extremes[i])) > knee;
     fit.value = value_at(summary, at, sums, squared);
     fit.knee = knee * at.unit;
-    if (with_moments)
+    if (k > 0) {
+        fit.last_low = extremes[k - 1];
+        fit.first_high = extremes[k];
+    }
+    if (with_details)
         describe(summary, &fit);
     return fit;
 }
 
 sm_fit sm_fit_summary(sm_summary *summary, size_t per_side, sm_tuning tuning, const double *center,
-                      bool with_moments) {
+                      bool with_details) {
     const size_t k = sm_least(sm_trimmed(tuning, summary->count), per_side);
     if (k > SM_FEW_EXTREMES) {
         if (!sm_summary_is_settled(summary, k))
             sm_summary_settle(summary, k);
         sm_fit fit = blank_fit(summary->count);
         if (fit_unsorted(summary, sm_budget(tuning, summary->count), center, &fit)) {
-            if (with_moments) {
+            fit.last_low = summary->held[k - 1];
+            fit.first_high = summary->held[k];
+            if (with_details) {
                 sm_select_in_long_list(summary->held, k, 0);
                 sm_select_in_long_list(summary->held + k, k, k - 1);
                 describe(summary, &fit);
@@ -253,15 +260,15 @@ sm_fit sm_fit_summary(sm_summary *summary, size_t per_side, sm_tuning tuning, co
         }
     }
     sm_summary_sort(summary, per_side);
-    return sm_fit_sorted(summary, k, tuning, center, with_moments);
+    return fit_sorted(summary, k, tuning, center, with_details);
 }
 
-sm_fit sm_fit_run(sm_run run, sm_tuning tuning, const double *center, bool with_moments) {
+double sm_mean_of_run(sm_run run, sm_tuning tuning, const double *center) {
     union {
         sm_summary summary;
         double room[SM_SUMMARY_HEADER + 2 * SM_FEW_EXTREMES];
     } local = {.room = {0}};
     size_t per_side = sm_trimmed(tuning, run.count);
     sm_summary_add(&local.summary, per_side, run);
-    return sm_fit_summary(&local.summary, per_side, tuning, center, with_moments);
+    return sm_fit_summary(&local.summary, per_side, tuning, center, false).value;
 }

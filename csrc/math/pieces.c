@@ -1,7 +1,8 @@
 #include "math/pieces.h"
 
 #include <math.h>
-#include <stdlib.h>
+
+#include "base/system.h"
 
 #define PI 3.14159265358979323846
 enum { MANTISSA_BITS = 52 };
@@ -50,7 +51,7 @@ static bool fit_side(sm_target target, sm_table_plan plan, double sign, int bits
         double width = ldexp(octave, -bits);
         for (double left = octave; left < 2 * octave; left += width, terms += SM_TERMS) {
             sm_domain where = {sign, left - plan.bias, 0, width};
-            if (sm_fit_polynomial(target, where, SM_TERMS, terms))
+            if (plan.fit(target, where, SM_TERMS, terms))
                 continue;
             if (bits < plan.most_bits)
                 return false;
@@ -68,7 +69,7 @@ sm_pieces sm_fit_pieces(sm_target target, sm_table_plan plan) {
         sm_pieces pieces = {NULL, plan.bias, plan.top, MANTISSA_BITS - bits,
                             plan.two_sided ? side : 0};
         /* One cache line a piece. */
-        pieces.terms = aligned_alloc(64, (side + pieces.negative_side) * sizeof(double));
+        pieces.terms = sm_allocate_lines((side + pieces.negative_side) * sizeof(double));
         if (!pieces.terms ||
             (fit_side(target, plan, 1, bits, pieces.terms) &&
              (!plan.two_sided || fit_side(target, plan, -1, bits, pieces.terms + side))))
@@ -78,6 +79,6 @@ sm_pieces sm_fit_pieces(sm_target target, sm_table_plan plan) {
 }
 
 void sm_pieces_release(sm_pieces *pieces) {
-    free(pieces->terms);
+    sm_free_lines(pieces->terms);
     pieces->terms = NULL;
 }

@@ -39,6 +39,7 @@ typedef struct {
     /* An octave has 2^bits pieces: the fewest in this range that all pass, or else the most. */
     int least_bits, most_bits;
     double beyond_top;
+    bool (*fit)(sm_target, sm_domain, int count, double *terms); /* as sm_fit_polynomial */
 } sm_table_plan;
 
 /* The terms are NULL if memory runs out. */

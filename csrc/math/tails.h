@@ -10,13 +10,11 @@
 #include "math/pieces.h"
 
 typedef struct {
-    sm_pieces second, third; /* in t, with the same pieces */
-    double largest_spread;   /* beyond this b, the terms cancel too much */
+    sm_pieces third;       /* in t; the second moment follows from its slope */
+    double largest_spread; /* beyond this b, the terms cancel too much */
 } sm_tails;
 
 /* Costs up to fifty thousand exact evaluations. Returns false if memory runs out. */
 bool sm_tails_fit(sm_tails *tails, const sm_law *law);
-
-void sm_tails_release(sm_tails *tails);
 
 #endif

@@ -103,6 +103,8 @@ static void tally_run(const sm_pass *pass, size_t slice, sm_run run, sm_tally *t
 static void add_tally(const sm_pass *pass, sm_workspace space, size_t slice, sm_span span,
                       double *state) {
     sm_tally *tally = opened(state);
+    if (isnan(sm_parameter_at(((const tally_pass *)pass)->center, slice)))
+        return;
     for (sm_run run; sm_read_run(space.reader, slice, &span, &run);)
         tally_run(pass, slice, run, tally);
 }

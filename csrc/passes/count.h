@@ -10,6 +10,7 @@ sm_status sm_count(const sm_slices *slices, double *counts, sm_job job);
 /* The position just past each slice's first `counts` values. */
 sm_status sm_locate(const sm_slices *slices, sm_parameter counts, double *positions, sm_job job);
 
+/* A slice whose center is NaN is not read. */
 sm_status sm_take_tallies(const sm_slices *slices, sm_parameter center, sm_parameter scale,
                           sm_tally *tallies, sm_job job);
 

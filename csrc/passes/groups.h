@@ -2,7 +2,7 @@
 #ifndef SM_GROUPS_H
 #define SM_GROUPS_H
 
-#include "passes/summarize.h"
+#include "passes/request.h"
 
 /* Position i belongs to group labels[i] - first, or to none if that is not below `count`. */
 typedef struct {

@@ -1,5 +1,7 @@
 #include "passes/outer.h"
 
+#include "passes/tiles.h"
+
 enum {
     TILE = 256,              /* coordinates that are fitted together, while they are in cache */
     GROUP_BYTES = 128 << 10, /* the strips that a task goes over again and again */
@@ -48,16 +50,6 @@ typedef struct {
     size_t group_width, parts;
 } plan;
 
-typedef struct {
-    sm_column_fits fits;
-    sm_column_summaries columns;
-} tile_scratch;
-
-/* The strips follow the extremes that are in use. */
-static size_t tile_bytes(size_t per_side) {
-    return offsetof(tile_scratch, columns.extremes) + 2 * per_side * sizeof(sm_tile_row);
-}
-
 static sm_factor_list list_at(const sm_outer *outer, size_t index) {
     size_t start = outer->lists.starts[index], count = outer->lists.stops[index] - start;
     return (sm_factor_list){outer->lists.rows + start,
@@ -67,7 +59,7 @@ static sm_factor_list list_at(const sm_outer *outer, size_t index) {
 
 /* Some lists, times the columns that the strips hold. */
 static void fit_tile(const sm_outer *outer, sm_strips strips, sm_tile columns, sm_span lists,
-                     tile_scratch *scratch) {
+                     sm_tile_scratch *scratch) {
     const sm_kernels *kernels = sm_kernels_in_use;
     const sm_step *step = outer->step;
     const size_t padded = sm_padded(columns.width), width = (lists.stop - lists.start) * padded;
@@ -102,17 +94,16 @@ static void do_task(const void *argument, sm_worker *worker, size_t index) {
     sm_panel group = outer->values;
     group.start += first * sm_item_size(group.float32);
     group.width = columns.width;
-    sm_strips strips = {(char *)worker->scratch + tile_bytes(outer->per_side), group.rows,
+    sm_strips strips = {(char *)worker->scratch + sm_tile_scratch_size(outer->per_side), group.rows,
                         padded / sm_kernels_in_use->step, group.float32};
     sm_kernels_in_use->outer.cut_strips(group, outer->lists.largest, strips);
 
-    tile_scratch *scratch = worker->scratch;
-    memset(&scratch->columns, 0, offsetof(sm_column_summaries, pivot));
+    sm_tile_scratch *scratch = worker->scratch;
+    sm_start_columns(&scratch->columns, outer->about_zero, false);
     memset(scratch->columns.pivot, 0, TILE * sizeof(double));
     memset(scratch->fits.knee, 0, TILE * sizeof(double));
     scratch->columns.rows_seen = outer->count;
     scratch->columns.float32 = group.float32;
-    scratch->columns.given_pivots = outer->about_zero;
 
     const size_t stop = (part + 1) * outer->lists.columns / p->parts;
     for (size_t j = part * outer->lists.columns / p->parts; j < stop; j += TILE / padded) {
@@ -138,5 +129,5 @@ sm_status sm_fit_outer(const sm_outer *outer, sm_job job) {
         p.parts = sm_least(sm_divide_up(TASKS_PER_WORKER * job.workers, groups),
                            1 + entries / (LEAST_USES_OF_A_ROW * (outer->values.rows + 1)));
     return sm_run_tasks(job, do_task, &p, groups * p.parts,
-                        tile_bytes(outer->per_side) + p.group_width * column_bytes);
+                        sm_tile_scratch_size(outer->per_side) + p.group_width * column_bytes);
 }

@@ -6,10 +6,13 @@
  * summarized backward, and what lies after it forward, so each value is summarized twice, whatever
  * the window.
  *
+ * What the vector kernels cannot fit, and every window with many extremes, goes to windows.c.
+ *
  * The division of work depends on the arguments alone, never on the number of workers. */
 #include "passes/rolling.h"
 
 #include "passes/bundles.h"
+#include "passes/windows.h"
 
 enum {
     /* These two bound the arrays of a batch, so that they stay in cache. */
@@ -29,7 +32,7 @@ typedef struct {
     size_t parts, parts_per_task;
     /* Where the arrays start in the scratch, in doubles. */
     struct {
-        size_t values, buffer, before, after, merged, overlaps, end;
+        size_t values, estimates, buffer, before, after, merged, overlaps, end;
     } at;
 } rolling_plan;
 
@@ -61,11 +64,6 @@ static void add_values(sm_summary *summary, size_t per_side, const double *value
     sm_summary_add(summary, per_side, sm_doubles(values, count));
 }
 
-static void store_sorted(sm_summary *summary, size_t per_side, double *out) {
-    sm_summary_sort(summary, per_side);
-    memcpy(out, summary, (SM_SUMMARY_HEADER + (size_t)summary->held_count) * sizeof *out);
-}
-
 /* Summarizes what each overlap of a chain has before the cut, which is the end of the first
  * overlap. */
 static bool start_chain(const rolling_plan *plan, const double *values, sm_worker *worker) {
@@ -75,8 +73,8 @@ static bool start_chain(const rolling_plan *plan, const double *values, sm_worke
     for (size_t link = plan->chain, stop = plan->largest.bundles.window; link-- > 0;) {
         const size_t start = link * size + size - 1;
         add_values(summary, per_side, values + start, stop - start);
-        store_sorted(summary, per_side,
-                     scratch + plan->at.before + link * sm_sorted_size(per_side));
+        memcpy(scratch + plan->at.before + link * sm_sorted_size(per_side), summary,
+               sm_sorted_size(per_side) * sizeof(double));
         if (!sm_carry_on(worker, size + per_side))
             return false;
         stop = start;
@@ -96,13 +94,12 @@ static bool summarize_overlap(const rolling_plan *plan, size_t bundle, const dou
     sm_summary *merged = (sm_summary *)(scratch + plan->at.merged);
     if (link > 0) {
         add_values(after, per_side, values + window - size, size);
-        sm_summary_sort(after, per_side);
         memcpy(merged, scratch + plan->at.before + link * sorted_size, sorted_size * sizeof *out);
         sm_summary_merge(merged, per_side, after);
     } else if (!start_chain(plan, values, worker)) {
         return false;
     }
-    store_sorted(merged, per_side, out);
+    memcpy(out, merged, sorted_size * sizeof *out);
     return true;
 }
 
@@ -117,9 +114,13 @@ static bool roll_part(const rolling_plan *plan, size_t slice, size_t part, sm_wo
     if (!read_values(reader, slice, start + 1 - window, window + windows + lanes * size, values))
         return false;
 
+    double *estimates = scratch + plan->at.estimates;
     sm_batch batch = plan->largest;
     batch.overlaps = window + 1 - size > SHORT_OVERLAP ? overlaps : NULL;
-    for (size_t done = 0; done < windows; done += batch.windows) {
+    sm_span unfitted = {0, 0};
+    if (sm_trimmed(batch.tuning, window) > batch.per_side)
+        fill_nan(estimates, unfitted.stop = windows);
+    for (size_t done = unfitted.stop; done < windows; done += batch.windows) {
         batch.windows = sm_least(plan->largest.windows, windows - done);
         const size_t bundles = sm_divide_up(batch.windows, size);
         batch.bundles.values = values + done;
@@ -128,16 +129,20 @@ static bool roll_part(const rolling_plan *plan, size_t slice, size_t part, sm_wo
             if (!summarize_overlap(plan, done / size + i, values + done + i * size, worker,
                                    overlaps + i * sm_sorted_size(batch.per_side)))
                 return false;
-        const double *estimates = sm_fit_batch(&batch, scratch, worker);
-        if (!estimates)
+        if (!sm_fit_batch(&batch, scratch, estimates + done))
+            unfitted = (sm_span){unfitted.stop > 0 ? unfitted.start : done, done + batch.windows};
+        if (!sm_carry_on(worker, batch.windows))
             return false;
-        const ptrdiff_t position = start + (ptrdiff_t)done;
-        const size_t early = position < 0 ? sm_least(-position, batch.windows) : 0;
-        if (early < batch.windows)
-            sm_write(plan->value, slice * length + position + early, estimates + early,
-                     batch.windows - early);
     }
-    return true;
+    while (unfitted.stop > unfitted.start && !isnan(estimates[unfitted.stop - 1]))
+        unfitted.stop--;
+    if (unfitted.stop > unfitted.start)
+        sm_fit_windows((sm_windows){values + unfitted.start, window, unfitted.stop - unfitted.start,
+                                    batch.min_count, batch.tuning},
+                       estimates + unfitted.start, worker);
+    const size_t early = start < 0 ? sm_least(-start, windows) : 0;
+    sm_write(plan->value, slice * length + start + early, estimates + early, windows - early);
+    return sm_carry_on(worker, 0);
 }
 
 /* The windows before the origin have too few values. */
@@ -165,12 +170,13 @@ static void roll_some(const void *argument, sm_worker *worker, size_t task) {
 /* The vectors need an overlap of more than 2k values. It gets a quarter of the other values too, so
  * that a few NaN leave enough, and its mean is near that of each window. */
 static size_t least_overlap(size_t window, size_t per_side) {
-    const size_t needed = 2 * sm_least(per_side, SM_FEW_EXTREMES) + 1;
+    const size_t needed = 2 * per_side + 1;
     return needed + (window - needed) / 4;
 }
 
 static sm_batch largest_batch(const sm_rolling_arguments *arguments) {
-    const size_t window = arguments->window, per_side = sm_trimmed(arguments->tuning, window);
+    const size_t window = arguments->window;
+    const size_t per_side = sm_least(sm_trimmed(arguments->tuning, window), SM_FEW_EXTREMES);
     const size_t size = sm_least(LARGEST_BUNDLE, window + 1 - least_overlap(window, per_side));
     const size_t lanes = sm_kernels_in_use->rolling.lanes;
     const size_t count = sm_divide_up(WINDOWS_PER_BATCH / size, lanes) * lanes;
@@ -187,7 +193,7 @@ static void divide_work(rolling_plan *plan) {
     plan->chain = (window + 1) / size;
 
     /* One bundle starts just where an overlap first has enough values for the vectors. */
-    const size_t enough = 2 * sm_least(batch->per_side, SM_FEW_EXTREMES) + 1;
+    const size_t enough = 2 * batch->per_side + 1;
     const size_t lacking = enough > batch->min_count ? enough - batch->min_count : 0;
     plan->origin = batch->min_count - 1 + lacking - sm_divide_up(lacking, size) * size;
 
@@ -201,7 +207,8 @@ static void divide_scratch(rolling_plan *plan) {
     const sm_batch *batch = &plan->largest;
     const size_t windows = sm_least(plan->part, plan->slices->length - plan->origin);
     plan->at.values = sm_divide_up(sm_batch_scratch_size(batch), sizeof(double));
-    plan->at.buffer = plan->at.values + batch->bundles.window + windows + batch->windows;
+    plan->at.estimates = plan->at.values + batch->bundles.window + windows + batch->windows;
+    plan->at.buffer = plan->at.estimates + windows;
     plan->at.before = plan->at.buffer + SM_BUFFER;
     plan->at.after = plan->at.before + plan->chain * sm_sorted_size(batch->per_side);
     plan->at.merged = plan->at.after + sm_summary_size(batch->per_side);

@@ -137,14 +137,20 @@ static void finish(const sm_pass *pass, sm_workspace space, size_t slice, double
 
 static bool scan_tile(const sm_pass *pass, sm_workspace space, sm_tile tile, sm_span span,
                       bool final) {
-    (void) final;
     const sm_smooth_arguments *self = arguments_of(pass);
+    /* Only tails serve columns that each have their own size of noise. */
+    if (sm_is_masked(space.reader.slices) || (self->noise_size.start && !self->curve->tails))
+        return false;
+    (void) final;
     scratch *tile_state = space.scratch;
     sm_column_totals *totals = &tile_state->totals;
     tile_state->rows = span.stop - span.start;
     sm_read_parameters(self->center, tile, totals->center);
     sm_read_parameters(self->width, tile, totals->scale);
-    sm_kernels_in_use->start_totals(totals, sm_padded(tile.width), self->factor, self->squared);
+    if (self->noise_size.start)
+        sm_read_parameters(self->noise_size, tile, totals->spread);
+    sm_kernels_in_use->start_totals(totals, sm_padded(tile.width), self->factor, self->squared,
+                                    self->curve);
     for (sm_panel panel; sm_read_panel(space.reader, tile, &span, &panel);)
         sm_kernels_in_use->sum_curve_columns(panel, self->curve, totals);
     return true;
@@ -166,7 +172,7 @@ static const double *finish_tile(const sm_pass *pass, sm_workspace space, sm_til
     scratch *tile_state = space.scratch;
     sm_kernels_in_use->finish_totals(&tile_state->totals, sm_padded(tile.width),
                                      1 / (tile_state->rows * self->gain),
-                                     self->curve->at_zero / self->gain);
+                                     self->curve->tails ? 0 : self->curve->at_zero / self->gain);
     sm_write(self->value, tile.first, tile_state->totals.total, tile.width);
     return tile_state->totals.total;
 }
@@ -178,7 +184,7 @@ sm_status sm_smooth(const sm_slices *slices, const sm_smooth_arguments *argument
                  .add = add,
                  .merge = sm_add_states,
                  .finish = finish,
-                 .scan_tile = arguments->noise_size.start ? NULL : scan_tile,
+                 .scan_tile = scan_tile,
                  .collect = collect,
                  .finish_tile = finish_tile},
         .arguments = *arguments,

@@ -1,6 +1,7 @@
 #include "passes/step.h"
 
 #include "array/pass.h"
+#include "passes/tiles.h"
 
 typedef struct {
     sm_pass pass;
@@ -9,27 +10,25 @@ typedef struct {
     sm_output value;
 } step_pass;
 
-typedef struct {
-    sm_column_fits fits;
-    sm_column_summaries columns;
-} tile_scratch;
-
 static bool scan_tile(const sm_pass *pass, sm_workspace space, sm_tile tile, sm_span span,
                       bool final) {
     if (!final)
         return false;
-    sm_column_summaries *columns = &((tile_scratch *)space.scratch)->columns;
-    memset(columns, 0, offsetof(sm_column_summaries, pivot));
+    sm_column_summaries *columns = &((sm_tile_scratch *)space.scratch)->columns;
+    const size_t per_side = ((const step_pass *)pass)->per_side;
+    sm_start_columns(columns, true, false);
     memset(columns->pivot, 0, sm_padded(tile.width) * sizeof(double));
-    columns->given_pivots = true;
     for (sm_panel panel; sm_read_panel(space.reader, tile, &span, &panel);)
-        sm_kernels_in_use->summarize_columns(panel, ((const step_pass *)pass)->per_side, columns);
-    return sm_carry_on(space.reader.worker, 0);
+        sm_kernels_in_use->summarize_columns(panel, per_side, columns);
+    if (!sm_carry_on(space.reader.worker, 0))
+        return false;
+    sm_kernels_in_use->settle_columns(columns, sm_padded(tile.width), per_side);
+    return true;
 }
 
 static const double *finish_tile(const sm_pass *pass, sm_workspace space, sm_tile tile) {
     const step_pass *self = (const step_pass *)pass;
-    tile_scratch *scratch = space.scratch;
+    sm_tile_scratch *scratch = space.scratch;
     sm_parameter carried = {(const char *)self->step.carried, sizeof(double), false};
     sm_read_parameters(carried, tile, scratch->fits.knee);
     sm_kernels_in_use->outer.step_columns(&scratch->columns, sm_padded(tile.width), self->per_side,
@@ -54,8 +53,7 @@ sm_status sm_step_slices(const sm_slices *slices, size_t per_side, sm_step step,
                          sm_job job) {
     step_pass self = {
         .pass = {.state_size = 1,
-                 .scratch_size =
-                     offsetof(tile_scratch, columns.extremes) + 2 * per_side * sizeof(sm_tile_row),
+                 .scratch_size = sm_tile_scratch_size(per_side),
                  .add = skip,
                  .merge = sm_add_states,
                  .finish = mark,

@@ -48,7 +48,8 @@ INLINE void step_typed(const sm_column_summaries *all, size_t width, size_t per_
             whole[v] = squares * per_budget;
             vec past = carried * carried;
             past = vec_select(less(carried, splat(0)), vec_min(past, whole[v]), past);
-            vec own = knees_squared(x, per_side, bulk, shares);
+            vec farthest[SM_FEW_EXTREMES], near = part_extremes(x, per_side, bulk, farthest);
+            vec own = knees_squared(farthest, per_side, near, shares);
             vec admitted = vec_min(whole[v], vec_fma(past, per_budget, own));
             vec_bits sound =
                 at_most(squares, splat(SM_GREATEST_SQUARES)) & has_plain_square(carried);

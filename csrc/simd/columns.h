@@ -3,7 +3,7 @@
  * A patch of rows and columns goes through two steps, each of which fits in the registers:
  * comparisons take out the extremes, then what is left is widened and summed. */
 #include "simd/gaps.h"
-#include "simd/networks.h"
+#include "simd/piles.h"
 
 enum { NARROW_ROW = 2048, ALIASING_STRIDE = 2048 }; /* bytes */
 
@@ -47,7 +47,7 @@ INLINE void take_from_band(sm_panel part, size_t column, list_shape shape, bool 
     const size_t item = sm_item_size(shape.float32);
     const int group = shape.depth == 2 ? 4 : 8;
     for (size_t byte = 0; byte < part.width * item; byte += sizeof(vec)) {
-        vec held[2 * SM_FEW_EXTREMES], x[SM_BAND];
+        vec held[2 * SM_UNPILED_EXTREMES], x[SM_BAND];
         if (!first)
             load_lists(held, shape, all, column * item + byte, 2 * shape.per_side);
 #pragma GCC unroll 2
@@ -69,36 +69,31 @@ INLINE void take_from_band(sm_panel part, size_t column, list_shape shape, bool 
     }
 }
 
-/* Leaves the greater of each of two packs and what is held, or the lesser if `high` is held. */
-INLINE void order_with_held(vec *x, char *at, bool high, bool float32) {
-    for (int j = 0; j < 2; j++) {
-        vec held = vec_load(at + j * sizeof held);
-        if (high)
-            order(&x[j], &held, float32);
-        else
-            order(&held, &x[j], float32);
-        vec_store(at + j * sizeof held, held);
-    }
-}
-
-/* Any rows, one at a time, on the lists in memory. These have `known` entries so far. The first
- * `filling` rows only fill them; the others leave a bulk value each. */
+/* Any rows, one at a time. The lists have `known` entries so far, and the first rows fill them.
+ * Each of the others leaves a bulk value. */
 INLINE void take_from_rows(sm_panel part, size_t column, size_t per_side, size_t known,
-                           size_t filling, sm_column_summaries *all, patch *bulk, bool float32) {
-    const size_t item = sm_item_size(float32), bytes = part.width * item;
-    for (size_t byte = 0; byte < bytes; byte += 2 * sizeof(vec)) {
-        for (size_t row = 0; row < part.rows; row++) {
-            const char *from = part.start + (ptrdiff_t)row * part.row_stride + byte;
-            vec x[2] = {vec_load(from), vec_load(from + sizeof(vec))};
-            const size_t at = column * item + byte, lows = row < filling ? known + row : per_side;
-            for (size_t i = 0; row >= filling && i < per_side; i++)
-                order_with_held(x, (char *)all->extremes[2 * per_side - 1 - i] + at, true, float32);
-            for (size_t i = 0; i < lows; i++)
-                order_with_held(x, (char *)all->extremes[i] + at, false, float32);
-            char *to = row < filling ? (char *)all->extremes[lows] + at : bulk->rows[row] + byte;
-            vec_store(to, x[0]);
-            vec_store(to + sizeof(vec), x[1]);
+                           sm_column_summaries *all, patch *bulk, bool float32) {
+    const size_t item = sm_item_size(float32);
+    for (size_t byte = 0; byte < part.width * item; byte += sizeof(vec)) {
+        const char *from = part.start + byte;
+        vec held[2 * SM_UNPILED_EXTREMES];
+        size_t row = 0;
+        for (size_t i = 0; i < 2 * per_side; i++) {
+            held[i] = splat(0);
+            if (i < known) {
+                held[i] = vec_load((char *)all->extremes[i] + column * item + byte);
+            } else if (row < part.rows) {
+                held[i] = vec_load(from + (ptrdiff_t)row++ * part.row_stride);
+                for (size_t j = i; j > 0; j--)
+                    order(&held[j - 1], &held[j], float32);
+            }
         }
+        for (; row < part.rows; row++) {
+            const vec x = in_register(vec_load(from + (ptrdiff_t)row * part.row_stride));
+            vec_store(bulk->rows[row] + byte, exchange(held, per_side, x, float32));
+        }
+        for (size_t i = 0; i < 2 * per_side; i++)
+            vec_store((char *)all->extremes[i] + column * item + byte, held[i]);
     }
 }
 
@@ -111,8 +106,6 @@ INLINE void take_extremes(sm_panel part, size_t column, size_t per_side, size_t 
         take_from_band(part, column, (list_shape){2, 2, float32}, false, all, bulk);
     else if (steady && per_side == 1)
         take_from_band(part, column, (list_shape){1, 2, float32}, false, all, bulk);
-    else if (steady && per_side > 8)
-        take_from_band(part, column, (list_shape){per_side, 16, float32}, false, all, bulk);
     else if (steady && per_side > 4)
         take_from_band(part, column, (list_shape){per_side, 8, float32}, false, all, bulk);
     else if (steady && per_side > 2)
@@ -121,9 +114,12 @@ INLINE void take_extremes(sm_panel part, size_t column, size_t per_side, size_t 
         take_from_band(part, column, (list_shape){2, 2, float32}, true, all, bulk);
     else if (whole && seen == 0 && per_side == 4)
         take_from_band(part, column, (list_shape){4, 4, float32}, true, all, bulk);
+    else if (per_side == 1)
+        take_from_rows(part, column, 1, known, all, bulk, float32);
+    else if (per_side == 2)
+        take_from_rows(part, column, 2, known, all, bulk, float32);
     else
-        take_from_rows(part, column, per_side, known, sm_least(2 * per_side - known, part.rows),
-                       all, bulk, float32);
+        take_from_rows(part, column, per_side, known, all, bulk, float32);
 }
 
 /* Sums the bulk's rows from `first` on, and meanwhile prefetches the part that lies `ahead`.
@@ -240,30 +236,36 @@ INLINE void add_band(sm_panel panel, size_t first, ptrdiff_t fixed_ahead, size_t
                      sm_column_summaries *all, bool float32) {
     const size_t seen = all->rows_seen, rows = sm_least(SM_BAND, panel.rows - first);
     const size_t filling = sm_least(2 * per_side - sm_least(seen, 2 * per_side), rows);
-    const bool opening = seen <= 2 * per_side;
+    const bool opening = seen <= 2 * per_side, piles = per_side > SM_UNPILED_EXTREMES;
     for (size_t column = 0; column < panel.width; column += PATCH_WIDTH) {
         sm_panel part = panel_part(panel, first, rows, column, PATCH_WIDTH, float32);
         patch bulk;
         sm_panel values = multiplied(part, &bulk);
         if (all->omits_nan)
             values = with_gaps_filled(values, column, all, &bulk);
-        take_extremes(values, column, per_side, seen, all, &bulk, float32);
+        if (piles)
+            pile_up(values, column, per_side, all);
+        else
+            take_extremes(values, column, per_side, seen, all, &bulk, float32);
         const ptrdiff_t ahead =
             fixed_ahead ? fixed_ahead : lookahead(panel, first, SM_BAND, column);
         /* The common kinds of band get their own copies, with every count a constant. */
         sm_panel whole = panel_part(panel, first, SM_BAND, column, PATCH_WIDTH, float32);
-        if (rows == SM_BAND && !opening)
-            add_bulk(&bulk, whole, column, 0, false, ahead, all, float32);
-        else if (rows == SM_BAND && filling == 4)
-            add_bulk(&bulk, whole, column, 4, true, ahead, all, float32);
-        else if (filling < rows)
-            add_bulk(&bulk, part, column, filling, opening, ahead, all, float32);
-        else
+        if (piles || filling == rows)
             for (ptrdiff_t row = 0; row < (ptrdiff_t)rows; row++)
                 prefetch(part.start + row * part.row_stride, ahead,
                          part.width * sm_item_size(float32));
+        else if (rows == SM_BAND && !opening)
+            add_bulk(&bulk, whole, column, 0, false, ahead, all, float32);
+        else if (rows == SM_BAND && filling == 4)
+            add_bulk(&bulk, whole, column, 4, true, ahead, all, float32);
+        else
+            add_bulk(&bulk, part, column, filling, opening, ahead, all, float32);
     }
     all->rows_seen += rows;
+    all->piled += piles ? rows : 0;
+    if (all->piled >= 4 * per_side)
+        settle_columns(all, panel.width, per_side);
 }
 
 /* Those of a band of rows that are `step` apart. */

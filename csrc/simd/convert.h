@@ -239,20 +239,40 @@ static size_t drop_nan(double *values, size_t count) {
     return kept;
 }
 
-static size_t drop_masked(double *values, size_t count, const char *flags, bool dropped) {
+/* The lanes whose flags, a byte each, are not `dropped`. */
+INLINE vec_bits unmasked(const char *flags, bool dropped) {
     static const unsigned char diagonal[8][8] = {{255},       {[1] = 255}, {[2] = 255},
                                                  {[3] = 255}, {[4] = 255}, {[5] = 255},
                                                  {[6] = 255}, {[7] = 255}};
-    const vec_bits own_byte = (vec_bits)vec_load(diagonal);
-    size_t kept = 0, i = 0;
-    for (; i + LANES <= count; i += LANES) {
-        int64_t bytes = 0;
-        memcpy(&bytes, flags + i, LANES);
-        vec_bits chosen = ((own_byte & bytes) == 0) ^ (dropped ? 0 : -1);
-        kept += store_where(values + kept, chosen, vec_load(values + i));
+    int64_t bytes = 0;
+    memcpy(&bytes, flags, LANES);
+    return (((vec_bits)vec_load(diagonal) & bytes) == 0) ^ (dropped ? 0 : -1);
+}
+
+static bool mark_masked(sm_run run, const char *flags, bool dropped, double *out) {
+    vec_bits found = {0};
+    size_t i = 0;
+    for (; i + LANES <= run.count; i += LANES) {
+        const vec x = load_items(run.start, i, run.float32);
+        const vec_bits used = unmasked(flags + i, dropped);
+        found |= used & is_nan(x);
+        vec_store(out + i, (vec)((vec_bits)x | ~used));
     }
-    for (; i < count; i++) {
-        values[kept] = values[i];
+    for (; i < run.count; i++) {
+        const bool used = (flags[i] != 0) != dropped;
+        out[i] = used ? sm_item(run.start, i, run.float32) : NAN;
+        found[0] |= -(int64_t)(used && isnan(out[i]));
+    }
+    return any(found);
+}
+
+static size_t drop_masked(sm_run run, const char *flags, bool dropped, double *out) {
+    size_t kept = 0, i = 0;
+    for (; i + LANES <= run.count; i += LANES)
+        kept += store_where(out + kept, unmasked(flags + i, dropped),
+                            load_items(run.start, i, run.float32));
+    for (; i < run.count; i++) {
+        out[kept] = sm_item(run.start, i, run.float32);
         kept += (flags[i] != 0) != dropped;
     }
     return kept;

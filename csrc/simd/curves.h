@@ -12,6 +12,7 @@ typedef struct {
     /* u = x·inverse_scale + intercept. The intercept's rounding moves the center by under an ulp.
      */
     vec inverse_scale[UNROLL], intercept[UNROLL];
+    vec spread[UNROLL]; /* of the noise, if the curve has tails */
 } strip;
 
 INLINE vec argument(const strip *from, size_t row, int j, bool float32) {
@@ -89,9 +90,20 @@ INLINE void add_noisy(const strip *from, const sm_curve *curve, vec *totals, boo
     }
 }
 
+INLINE void add_by_tails(const strip *from, const sm_curve *curve, vec *totals, bool float32) {
+    for (int j = 0; j < UNROLL; j++) {
+        vec u[SM_BAND];
+        for (size_t row = 0; row < from->rows; row++)
+            u[row] = argument(from, row, j, float32);
+        totals[j] += sum_by_tails(u, from->rows, from->spread[j], curve);
+    }
+}
+
 /* The curve is NULL for psi itself. */
 INLINE void add_strip(const strip *from, const sm_curve *curve, vec *totals, bool float32) {
-    if (curve)
+    if (curve && curve->tails)
+        add_by_tails(from, curve, totals, float32);
+    else if (curve)
         add_noisy(from, curve, totals, float32);
     else
         add_psi(from, totals, float32);
@@ -103,10 +115,13 @@ enum { CURVE_BLOCK = 16 * SM_BAND * STEP };
 INLINE double sum_steps(sm_run run, double center, double inverse_scale, const sm_curve *curve,
                         bool float32) {
     const size_t item = sm_item_size(float32);
-    strip from = {.row_stride = STEP * item, .ahead = ROW_LOOKAHEAD};
+    strip from;
+    from.row_stride = STEP * item;
+    from.ahead = ROW_LOOKAHEAD;
     for (int j = 0; j < UNROLL; j++) {
         from.inverse_scale[j] = splat(inverse_scale);
         from.intercept[j] = splat(-center * inverse_scale);
+        from.spread[j] = splat(curve ? curve->spread : 0);
     }
     vec total = {0};
     for (size_t i = 0; i < run.count;) {
@@ -122,27 +137,36 @@ INLINE double sum_steps(sm_run run, double center, double inverse_scale, const s
 }
 
 static double sum_curve(sm_run run, double center, double inverse_scale, const sm_curve *curve) {
-    if (curve->tails)
-        return sum_by_tails(run, center, inverse_scale, curve);
     const sm_run steps = sm_run_part(run, 0, run.count / STEP * STEP);
     const sm_curve *noisy = curve->law ? curve : NULL;
     double sum = run.float32 ? sum_steps(steps, center, inverse_scale, noisy, true)
                              : sum_steps(steps, center, inverse_scale, noisy, false);
     if (steps.count == run.count)
         return sum;
-    /* Padding with u = 0 adds nothing. */
+    /* Padding with u = 0 adds nothing, except that the sums by tails include f(0). */
+    if (curve->tails)
+        sum -=
+            (STEP - run.count % STEP) * sum_by_tails(&(vec){0}, 1, splat(curve->spread), curve)[0];
     double rest[STEP] = {0};
     for (size_t i = steps.count; i < run.count; i++)
         rest[i - steps.count] = (sm_item(run.start, i, run.float32) - center) * inverse_scale;
     return sum + sum_curve(sm_doubles(rest, STEP), 0, 1, curve);
 }
 
-/* A scale of zero gets u = 0. Any other that is not plain makes its total NaN. */
-static void start_totals(sm_column_totals *all, size_t width, double factor, bool squared) {
+/* A scale of zero gets u = 0. Any other that is not plain makes its total NaN, and so does a
+ * spread for which the tails do not hold. */
+static void start_totals(sm_column_totals *all, size_t width, double factor, bool squared,
+                         const sm_curve *curve) {
     for (size_t column = 0; column < width; column += LANES) {
         vec scale = vec_load(all->scale + column);
         scale = factor * (squared ? vec_sqrt(scale) : scale);
         vec_bits plain = within(scale, SM_LEAST_PLAIN_SCALE, SM_GREATEST_PLAIN_SCALE);
+        if (curve->tails) {
+            const double largest = curve->tails->largest_spread;
+            const vec spread = vec_load(all->spread + column) * curve->spread;
+            plain &= within(spread, DBL_MIN, largest);
+            vec_store(all->spread + column, vec_select(plain, spread, splat(largest)));
+        }
         vec_store(all->scale + column, scale);
         vec inverse = keep_where(plain, 1 / scale);
         vec_store(all->inverse_scale + column, inverse);
@@ -157,15 +181,17 @@ INLINE void sum_band(sm_panel panel, size_t first, size_t rows, const sm_curve *
         const sm_panel part = panel_part(panel, first, rows, column, STEP, float32);
         patch room;
         const sm_panel values = multiplied(part, &room);
-        strip from = {.start = values.start,
-                      .row_stride = values.row_stride,
-                      .ahead = lookahead(panel, first, SM_BAND, column),
-                      .rows = rows};
+        strip from; /* an initializer would clear the vectors, which takes a while */
+        from.start = values.start;
+        from.row_stride = values.row_stride;
+        from.ahead = lookahead(panel, first, SM_BAND, column);
+        from.rows = rows;
         vec totals[UNROLL];
         for (int j = 0; j < UNROLL; j++) {
             size_t at = column + j * LANES;
             from.inverse_scale[j] = vec_load(all->inverse_scale + at);
             from.intercept[j] = vec_load(all->intercept + at);
+            from.spread[j] = curve && curve->tails ? vec_load(all->spread + at) : splat(0);
             totals[j] = vec_load(all->total + at);
         }
         add_strip(&from, curve, totals, float32);

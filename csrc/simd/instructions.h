@@ -7,7 +7,8 @@
  *
  * swap_lanes gives lane i the value of lane i XOR distance.
  *
- * The last three see a vector as pairs of lanes. load_pairs fills pair i from base + at[2i].
+ * The last four see a vector as pairs of lanes. load_pairs fills pair i from base + at[2i].
+ * load_lines does that four times, for the four pairs of a cache line at each of those places.
  * firsts and seconds fill each pair from the same pair of a and of b. */
 #ifndef SM_INSTRUCTIONS_H
 #define SM_INSTRUCTIONS_H
@@ -80,6 +81,16 @@ INLINE vec chosen_first(vec_bits chosen, vec x, bool keeps_others) {
 INLINE vec load_pairs(const double *base, const int64_t *at) {
     return _mm512_insertf64x4(_mm512_castpd256_pd512(two_pairs(base + at[0], base + at[2])),
                               two_pairs(base + at[4], base + at[6]), 1);
+}
+INLINE void load_lines(const double *base, const int64_t *at, vec *pairs) {
+    for (int half = 0; half < 2; half++, base += 4) {
+        vec quads[2];
+        for (int j = 0; j < 2; j++)
+            quads[j] = _mm512_insertf64x4(_mm512_castpd256_pd512(_mm256_loadu_pd(base + at[4 * j])),
+                                          _mm256_loadu_pd(base + at[4 * j + 2]), 1);
+        pairs[2 * half] = _mm512_shuffle_f64x2(quads[0], quads[1], 0x88);
+        pairs[2 * half + 1] = _mm512_shuffle_f64x2(quads[0], quads[1], 0xdd);
+    }
 }
 INLINE vec firsts(vec a, vec b) { return _mm512_unpacklo_pd(a, b); }
 INLINE vec seconds(vec a, vec b) { return _mm512_unpackhi_pd(a, b); }
@@ -169,5 +180,12 @@ INLINE vec load_pairs(const double *base, const int64_t *at) {
 INLINE vec firsts(vec a, vec b) { return (vec){a[0], b[0]}; }
 INLINE vec seconds(vec a, vec b) { return (vec){a[1], b[1]}; }
 
+#endif
+
+#if LANES < 8
+INLINE void load_lines(const double *base, const int64_t *at, vec *pairs) {
+    for (int pair = 0; pair < 4; pair++)
+        pairs[pair] = load_pairs(base + 2 * pair, at);
+}
 #endif
 #endif

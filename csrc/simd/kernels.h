@@ -6,6 +6,7 @@
 #include "simd/operands.h"
 #include "simd/outer_kernels.h"
 #include "simd/rolling_kernels.h"
+#include "simd/slope_kernels.h"
 #include "simd/weighted_kernels.h"
 
 typedef struct {
@@ -24,8 +25,11 @@ typedef struct {
      * a float cannot hold one. */
     bool (*multiply_run)(sm_run run, const char *factors, void *out);
     bool (*has_nan)(const double *values, size_t count);
-    /* As runs.drop_nan, for the values whose adjacent flags are `dropped`. */
-    size_t (*drop_masked)(double *values, size_t count, const char *flags, bool dropped);
+    /* Writes the values whose adjacent flags are not `dropped`, and returns their number. The run
+     * may be doubles in `out` itself. */
+    size_t (*drop_masked)(sm_run run, const char *flags, bool dropped, double *out);
+    /* Writes NaN for the others instead. Returns whether a value that is kept is NaN too. */
+    bool (*mark_masked)(sm_run run, const char *flags, bool dropped, double *out);
 
     sm_run_kernels runs;
 
@@ -33,14 +37,18 @@ typedef struct {
      * needs the careful path gets a count of NaN. */
     void (*summarize_rows)(sm_panel rows, size_t per_side, bool omit_nan, sm_row_summary *out);
     void (*summarize_columns)(sm_panel panel, size_t per_side, sm_column_summaries *summaries);
-    /* Needs more than 2·per_side rows, and per_side = ceil(budget) - 1. */
-    void (*fit_columns)(const sm_column_summaries *summaries, size_t width, size_t per_side,
+    /* Must follow the last panel. There must have been at least 2·per_side rows. */
+    void (*settle_columns)(sm_column_summaries *summaries, size_t width, size_t per_side);
+    /* Unless the columns are uneven, it needs more than 2·per_side rows, and
+     * per_side = ceil(budget) - 1. Uneven ones may have any budgets up to per_side + 1. */
+    void (*fit_columns)(sm_column_summaries *summaries, size_t width, size_t per_side,
                         double budget, sm_column_fits *fits);
 
     /* Sums of f(u) - f(0). */
     double (*sum_curve)(sm_run run, double center, double inverse_scale, const sm_curve *curve);
     /* Turns each entry of `scale` into factor·entry, or factor·sqrt(entry); clears the totals. */
-    void (*start_totals)(sm_column_totals *totals, size_t width, double factor, bool squared);
+    void (*start_totals)(sm_column_totals *totals, size_t width, double factor, bool squared,
+                         const sm_curve *curve);
     void (*sum_curve_columns)(sm_panel panel, const sm_curve *curve, sm_column_totals *totals);
     /* Turns each total into center + scale·(total·slope + bias). */
     void (*finish_totals)(sm_column_totals *totals, size_t width, double slope, double bias);
@@ -50,6 +58,7 @@ typedef struct {
 
     sm_outer_kernels outer;
     sm_rolling_kernels rolling;
+    sm_slope_kernels slopes;
     sm_weighted_kernels weighted;
 } sm_kernels;
 

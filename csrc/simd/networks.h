@@ -20,14 +20,20 @@ INLINE vec exchange(vec *held, size_t per_side, vec x, bool float32) {
     return x;
 }
 
-/* Sorts a list that falls and then rises, or the reverse. Its length is a power of two. */
-INLINE void sort_bent_list(vec *x, int length, bool float32) {
-#pragma GCC unroll 4
-    for (int distance = length / 2; distance > 0; distance /= 2) {
-#pragma GCC unroll 16
-        for (int i = 0; i < length; i++)
-            if (!(i & distance))
-                order(&x[i], &x[i + distance], float32);
+/* The greatest power of two below `count`, or 0. */
+INLINE size_t widest_gap(size_t count) {
+    return count < 2 ? 0 : (size_t)1 << (63 - __builtin_clzll(count - 1));
+}
+
+/* Sorts a list that falls and then rises, as if infinities padded its end. If its length is a power
+ * of two, it may also rise and then fall. */
+INLINE void sort_bent_list(vec *x, size_t length, bool float32) {
+#pragma GCC unroll 3
+    for (size_t gap = widest_gap(length); gap > 0; gap /= 2) {
+#pragma GCC unroll 8
+        for (size_t i = 0; i + gap < length; i++)
+            if (!(i & gap))
+                order(&x[i], &x[i + gap], float32);
     }
 }
 

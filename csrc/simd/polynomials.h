@@ -30,19 +30,28 @@ INLINE vec find_pieces(sm_pieces pieces, vec u, int64_t *at) {
 }
 
 /* A polynomial is E(t^2) + t·O(t^2), and its terms lie in memory as pairs (E, O). Evaluating
- * both halves side by side, for half of the lanes, spares most of the shuffling. */
-INLINE vec both_halves(const double *terms, const int64_t *at, vec squares) {
-    vec halves = load_pairs(terms + SM_TERMS - 2, at);
-    for (int power = SM_TERMS - 4; power >= 0; power -= 2)
-        halves = vec_fma(halves, squares, load_pairs(terms + power, at));
-    return halves;
+ * both halves side by side, for half of the lanes, spares most of the shuffling. Horner's rule also
+ * gives the `slope` in t, which costs nothing where it is not used. */
+INLINE vec piece_with_slope(const double *terms, const int64_t *at, vec t, vec *slope) {
+    const vec squares = t * t;
+    vec halves[2], slopes[2], pairs[SM_TERMS / 2];
+#pragma GCC unroll 2
+    for (int j = 0; j < 2; j++) {
+        const vec y = j == 0 ? firsts(squares, squares) : seconds(squares, squares);
+        load_lines(terms, at + j, pairs);
+        const vec inner = vec_fma(pairs[3], y, pairs[2]), middle = vec_fma(inner, y, pairs[1]);
+        halves[j] = vec_fma(middle, y, pairs[0]);
+        slopes[j] = vec_fma(vec_fma(pairs[3], y, inner), y, middle);
+    }
+    const vec odd = seconds(halves[0], halves[1]);
+    const vec in_squares = vec_fma(seconds(slopes[0], slopes[1]), t, firsts(slopes[0], slopes[1]));
+    *slope = vec_fma(in_squares, t + t, odd);
+    return vec_fma(odd, t, firsts(halves[0], halves[1]));
 }
 
 INLINE vec piece_polynomial(const double *terms, const int64_t *at, vec t) {
-    vec squares = t * t;
-    vec a = both_halves(terms, at, firsts(squares, squares));
-    vec b = both_halves(terms, at + 1, seconds(squares, squares));
-    return vec_fma(seconds(a, b), t, firsts(a, b));
+    vec slope;
+    return piece_with_slope(terms, at, t, &slope);
 }
 
 /* The way for any u: the exact loop answers wherever the polynomials give NaN. */

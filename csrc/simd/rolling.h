@@ -7,11 +7,6 @@
  * neither a window's extremes nor its sums, and can stand in for any value that is missing. */
 #include "simd/networks.h"
 
-typedef struct {
-    vec_sums sums;
-    vec_bits varies;
-} vec_bulk;
-
 /* A double from each of LANES places that lie `stride` bytes apart. */
 INLINE vec load_strided(const double *first, size_t stride) {
     vec x = {0};
@@ -19,11 +14,6 @@ INLINE vec load_strided(const double *first, size_t stride) {
     for (int lane = 0; lane < LANES; lane++)
         x[lane] = *(const double *)((const char *)first + lane * stride);
     return x;
-}
-
-INLINE void spill(vec_bulk *bulk, vec x, vec pivot) {
-    add_powers(&bulk->sums, x - pivot);
-    bulk->varies |= (vec_bits)(x - pivot);
 }
 
 INLINE void admit(vec *held, size_t per_side, vec_bulk *bulk, vec x, vec pivot) {
@@ -34,10 +24,7 @@ INLINE void store_summaries(const vec *held, size_t per_side, vec_bulk bulk,
                             sm_column_summaries *all, size_t column) {
     for (size_t i = 0; i < 2 * per_side; i++)
         vec_store(all->extremes[i] + column, held[i]);
-    vec_store(all->s1 + column, bulk.sums.s1);
-    vec_store(all->s2 + column, bulk.sums.s2);
-    vec_store(all->s3 + column, bulk.sums.s3);
-    vec_store(all->varies + column, (vec)bulk.varies);
+    store_bulk(all, column, bulk);
 }
 
 /* Batcher's bitonic merge, for both ends. `held` rises and then falls in its lower half, and falls
@@ -57,10 +44,8 @@ INLINE void sort_bitonic(vec *held, size_t per_side) {
 /* Merges these summaries into the ones that the columns hold. */
 INLINE void merge_summaries(const vec *held, size_t per_side, vec_bulk bulk, vec pivot,
                             sm_column_summaries *all, size_t column) {
-    bulk.sums.s1 += vec_load(all->s1 + column);
-    bulk.sums.s2 += vec_load(all->s2 + column);
-    bulk.sums.s3 += vec_load(all->s3 + column);
-    bulk.varies |= (vec_bits)vec_load(all->varies + column);
+    const vec_bulk earlier = load_bulk(all, column);
+    bulk = (vec_bulk){merge_sums(bulk.sums, earlier.sums), bulk.varies | earlier.varies};
     /* With one sorted list against the other reversed, each pair has exactly one extreme. */
     vec merged[2 * SM_FEW_EXTREMES];
     for (size_t i = 0; i < per_side; i++) {

@@ -8,6 +8,7 @@
 #include "simd/rolling.h"
 #include "simd/row_summary.h"
 #include "simd/rows.h"
+#include "simd/slopes.h"
 #include "simd/tally.h"
 #include "simd/weighted.h"
 
@@ -20,6 +21,7 @@ const sm_kernels TABLE = {
     .multiply_run = multiply_run,
     .has_nan = has_nan,
     .drop_masked = drop_masked,
+    .mark_masked = mark_masked,
     .runs = {.summarize = summarize_run,
              .inner_sums = inner_sums,
              .power_sums = power_sums,
@@ -31,6 +33,7 @@ const sm_kernels TABLE = {
              .drop_nan = drop_nan},
     .summarize_rows = summarize_rows,
     .summarize_columns = summarize_columns,
+    .settle_columns = settle_columns,
     .fit_columns = fit_columns,
     .sum_curve = sum_curve,
     .start_totals = start_totals,
@@ -39,5 +42,6 @@ const sm_kernels TABLE = {
     .tally = tally_run,
     .outer = OUTER_KERNELS,
     .rolling = ROLLING_KERNELS,
+    .slopes = SLOPE_KERNELS,
     .weighted = WEIGHTED_KERNELS,
 };

@@ -152,6 +152,29 @@ INLINE sm_power_sums total_sums(vec_sums sums) {
     return (sm_power_sums){lane_sum(sums.s1), lane_sum(sums.s2), lane_sum(sums.s3)};
 }
 
+/* The sums of a column summary; see sm_column_summaries. */
+typedef struct {
+    vec_sums sums;
+    vec_bits varies;
+} vec_bulk;
+
+INLINE void spill(vec_bulk *bulk, vec x, vec pivot) {
+    add_powers(&bulk->sums, x - pivot);
+    bulk->varies |= (vec_bits)(x - pivot);
+}
+
+INLINE vec_bulk load_bulk(const sm_column_summaries *all, size_t at) {
+    return (vec_bulk){{vec_load(all->s1 + at), vec_load(all->s2 + at), vec_load(all->s3 + at)},
+                      (vec_bits)vec_load(all->varies + at)};
+}
+
+INLINE void store_bulk(sm_column_summaries *all, size_t at, vec_bulk bulk) {
+    vec_store(all->s1 + at, bulk.sums.s1);
+    vec_store(all->s2 + at, bulk.sums.s2);
+    vec_store(all->s3 + at, bulk.sums.s3);
+    vec_store(all->varies + at, (vec)bulk.varies);
+}
+
 /* A prefetch never faults, so the address may lie outside the array; hence no pointer sum. */
 INLINE void prefetch(const char *at, ptrdiff_t ahead, size_t bytes) {
     for (size_t line = 0; line < bytes; line += CACHE_LINE)

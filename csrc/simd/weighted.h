@@ -85,37 +85,4 @@ static size_t drop_weightless(sm_run values, sm_run weights, double *kept_values
     return kept;
 }
 
-INLINE bool mark_loop(sm_run values, sm_run weights, const double *centers, double *out) {
-    vec_bits spoiled = {0};
-    size_t i = 0;
-#pragma GCC unroll 2
-    for (; i + LANES <= weights.count; i += LANES) {
-        prefetch(values.start + i * sm_item_size(values.float32), ROW_LOOKAHEAD, 1);
-        prefetch(weights.start + i * sm_item_size(weights.float32), ROW_LOOKAHEAD, 1);
-        const vec w = load_items(weights.start, i, weights.float32);
-        vec x = load_items(values.start, i, values.float32);
-        if (centers)
-            x = (x - vec_load(centers + i)) * w;
-        const vec_bits weightless = equal(w, splat(0));
-        spoiled |= is_nan(x) & ~weightless;
-        vec_store(out + i, vec_select(weightless, splat(NAN), x));
-    }
-    for (; i < weights.count; i++) {
-        const double w = sm_item(weights.start, i, weights.float32);
-        const double x = sm_item(values.start, i, values.float32);
-        out[i] = w == 0 ? NAN : centers ? (x - centers[i]) * w : x;
-        spoiled[0] |= w != 0 && isnan(out[i]);
-    }
-    return !any(spoiled != 0);
-}
-
-static bool mark_weightless(sm_run values, sm_run weights, const double *centers, double *out) {
-    return centers ? mark_loop(values, weights, centers, out)
-                   : mark_loop(values, weights, NULL, out);
-}
-
-#define WEIGHTED_KERNELS                                                                           \
-    {.weigh = weigh,                                                                               \
-     .has_zero = has_zero,                                                                         \
-     .drop_weightless = drop_weightless,                                                           \
-     .mark_weightless = mark_weightless}
+#define WEIGHTED_KERNELS {.weigh = weigh, .has_zero = has_zero, .drop_weightless = drop_weightless}

@@ -19,9 +19,6 @@ typedef struct {
      * those are. Each run may be doubles in its own output. */
     size_t (*drop_weightless)(sm_run values, sm_run weights, double *kept_values,
                               double *kept_weights);
-    /* Writes NaN where the weight is 0, and else the value, or with `centers` its term as `weigh`
-     * does. Returns false if one of those is NaN too. */
-    bool (*mark_weightless)(sm_run values, sm_run weights, const double *centers, double *out);
 } sm_weighted_kernels;
 
 #endif

@@ -5,7 +5,7 @@ import plain
 import pytest
 
 import smoothmean as sm
-from smoothmean._api import estimate, mean
+from smoothmean._api import mean
 
 SHAPES = [
     ((100,), None),
@@ -91,13 +91,3 @@ def test_more_options_than_are_remembered(rng):
     x = rng.normal(size=20)
     for center in np.linspace(-1, 1, 600).tolist():
         plain.assert_matches(sm.mean(x, center=center), x, center=center)
-
-
-@pytest.mark.parametrize("options", [{}, {"center": 1}, {"outliers": 0.1, "delta": 0.2}], ids=str)
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_estimate(rng, monkeypatch, options, dtype):
-    x = rng.standard_t(2, 100).astype(dtype)
-    expected = sm.estimate(x.view(np.recarray), **options)
-    monkeypatch.setattr(estimate, "reduce_input", refuse)
-    for name, got in vars(sm.estimate(x, **options)).items():
-        assert (type(got), got) == (type(getattr(expected, name)), getattr(expected, name)), name

@@ -5,6 +5,7 @@ import itertools
 import os
 import signal
 import threading
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -69,6 +70,46 @@ def test_a_million_small_updates(rng, offset):
     assert abs(summary.mean() - offset - expected.value) <= 1e-13 + np.spacing(float(offset))
     assert summary.estimate().scale == pytest.approx(expected.scale, 1e-12)
     assert len(summary.to_bytes()) == len(sm.Summary().to_bytes()) < 1000
+
+
+@pytest.mark.parametrize("outliers", [0, 20, 10**9])
+@pytest.mark.parametrize("dtypes", ["f", "d", "ffdie"])
+def test_rows_that_arrive_one_by_one(rng, outliers, dtypes):
+    x = 100 * rng.standard_t(2, (300, 40)).clip(-500, 500)
+    rows = [row.astype(dtype) for row, dtype in zip(x, itertools.cycle(dtypes))]
+    summary, reused = sm.Summary(40, outliers=outliers), np.empty((1, 40))
+    for count, row in enumerate(rows, 1):
+        if row.dtype == float:  # the caller may overwrite its array afterwards
+            reused[:] = row
+        summary.update(reused if row.dtype == float else row[None])
+        if count in (1, 2, 150):
+            assert np.all(summary.n == count)
+    for got, column in zip(summary.mean(), np.array(rows, float).T, strict=True):
+        plain.assert_matches(got, column, 1e-13, outliers=outliers)
+    np.testing.assert_array_equal(sm.Summary.from_bytes(summary.to_bytes()).mean(), summary.mean())
+
+
+def test_memory_does_not_grow_with_the_rows(rng):
+    row = rng.normal(size=(1, 1000)).astype(np.float32)
+
+    def peak(rows):
+        summary = sm.Summary(1000)
+        tracemalloc.start()
+        for _ in range(rows):
+            summary.update(row)
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    assert peak(2000) < 1.1 * peak(200)
+
+
+def test_a_refused_row_leaves_the_waiting_ones():
+    summary = sm.Summary(2, nan_policy="raise").update([[1.0, 2.0]])
+    with pytest.raises(ValueError, match="NaN"):
+        summary.update([[3.0, np.nan]])
+    assert summary.merge(summary).n.tolist() == [2, 2]
+    assert summary.mean().tolist() == [1, 2]
 
 
 def test_estimate_is_that_of_the_whole(rng):
@@ -155,7 +196,7 @@ def test_threads_that_update_one_summary_lose_nothing(rng):
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_fork_while_another_thread_updates(monkeypatch):
-    summary, merge = sm.Summary().update([1.0, 2.0, 3.0]), summary_table.merge
+    summary, merge = sm.Summary().update(np.arange(3.0)), summary_table.merge
     inside, forked = threading.Event(), threading.Event()
 
     def merge_slowly(*arguments):
@@ -165,7 +206,7 @@ def test_a_fork_while_another_thread_updates(monkeypatch):
         return merge(*arguments)
 
     monkeypatch.setattr(summary_table, "merge", merge_slowly)
-    thread = threading.Thread(target=summary.update, args=([9.0],))
+    thread = threading.Thread(target=summary.update, args=([9.0] * 1000,))
     thread.start()
     inside.wait()
     if (child := os.fork()) == 0:
@@ -178,7 +219,7 @@ def test_a_fork_while_another_thread_updates(monkeypatch):
     forked.set()
     thread.join()
     assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 5
-    assert summary.n == 4
+    assert summary.n == 1003
 
 
 def test_later_batches_take_the_first_ones_unit_and_labels():

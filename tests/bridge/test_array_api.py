@@ -5,6 +5,7 @@ PyTorch alone goes through the cases that only vary the shared code.
 """
 
 import math
+from unittest import mock
 
 import numpy as np
 import plain
@@ -32,6 +33,20 @@ class Torch:
         return tensor.grad.numpy()
 
 
+class TorchOnADevice(Torch):
+    """PyTorch's own operations, which on the CPU serve only for transforms."""
+
+    def __init__(self):
+        super().__init__()
+        function = self.function
+
+        def without_the_core(*arguments, **options):
+            with mock.patch("smoothmean.torch._mean.can_be_read", return_value=False):
+                return function(*arguments, **options)
+
+        self.function = without_the_core
+
+
 class Jax:
     def __init__(self):
         self.jax = pytest.importorskip("jax")
@@ -46,12 +61,12 @@ class Jax:
             return np.asarray(self.jax.grad(lambda x: self.function(x, -1, **options).sum())(x))
 
 
-@pytest.fixture(params=[Torch, Jax])
+@pytest.fixture(params=[Torch, TorchOnADevice, Jax])
 def library(request):
     return request.param()
 
 
-in_one_library = pytest.mark.parametrize("library", [Torch], indirect=True)
+in_one_library = pytest.mark.parametrize("library", [Torch, TorchOnADevice], indirect=True)
 
 
 def assert_equal_to_rounding(got, x, axis=-1, **options):

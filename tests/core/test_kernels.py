@@ -109,7 +109,8 @@ def test_an_extreme_is_found_at_every_place_in_a_block(rng):
 @pytest.mark.parametrize(
     "options",
     [{"delta": d} for d in (0.3, 0.05, 0.01, 1e-3, 1e-9)]
-    + [{"outliers": n} for n in (2, 3, 6, 7, 14, 15)]
+    + [{"outliers": n} for n in (2, 3, 6, 7, 14, 15, 31, 70, 1100)]
+    + [{"outliers": 40, "center": 0.5}]
     + [{"center": 0.5}, {"center": 1e-300}, {"center": -1e9}],
     ids=str,
 )
@@ -123,6 +124,62 @@ def test_default_across_columns(rng, dtype, options):
             if options.get("center") != 1e-300 or np.count_nonzero(x[:, j]) > 2:
                 assert_default_is_sharp(down[j], x[:, j], **options)
                 assert_default_is_sharp(along[j], x[:, j], **options)
+
+
+@both_floats
+@pytest.mark.parametrize("share", [0.1, 0.2, 0.45])
+def test_many_outliers_across_columns(rng, dtype, share):
+    """Each length leaves another number of rows on the pile, and wide tiles are cut in two."""
+    for n in [*range(20, 130, 3), 300, 2000]:
+        x = np.stack([make(rng, n) for make in list(SHAPES.values()) * 13], axis=1).astype(dtype)
+        x[rng.integers(n), 0], x[:2, 11], x[rng.integers(n), 22] = 1e30, [np.inf, -np.inf], np.nan
+        got = sm.mean(x, 0, float, outliers=share)
+        assert np.flatnonzero(np.isnan(got)).tolist() == [22]
+        for j in [*range(12), 127, 128, 142]:
+            assert_default_is_sharp(got[j], x[:, j], outliers=int(share * n + 1e-9))
+
+
+@both_floats
+@pytest.mark.parametrize("outliers", [0, 3, 9, 0.1, 0.3])
+@pytest.mark.parametrize("masks", ["where", "hidden", "both", "rows", "transposed"])
+def test_masked_columns_each_have_their_own_budget(rng, dtype, outliers, masks):
+    for n in (6, 9, 40, 100):
+        x = np.stack([make(rng, n) for make in list(SHAPES.values()) * 4], axis=1).astype(dtype)
+        used = rng.random(x.shape) > np.linspace(0, 0.6, x.shape[1])
+        used[-1] = True
+        if masks == "rows":
+            used = np.broadcast_to(used[:, 20:21], x.shape)
+        x[~used & (rng.random(x.shape) < 0.5)] = np.nan
+        odd = np.arange(n)[:, None] % 2 == 1
+        data, where = {
+            "hidden": (np.ma.array(x, mask=~used), True),
+            "both": (np.ma.array(x, mask=~used & odd), used | odd),
+            "transposed": (x, np.asfortranarray(used)),
+        }.get(masks, (x, used))
+        got = np.asarray(sm.mean(data, 0, float, where=where, outliers=outliers))
+        for value, column, own in zip(got, x.T, used.T, strict=True):
+            count = outliers if outliers >= 1 else int(outliers * own.sum() + 1e-9)
+            assert_default_is_sharp(value, column[own], outliers=count)
+        x[-1, 5] = np.nan  # one that counts is not taken for a gap
+        assert np.flatnonzero(np.isnan(sm.mean(x, 0, where=used))).tolist() == [5]
+
+
+@both_floats
+@pytest.mark.parametrize("options", [{}, {"delta": 0.3}, {"outliers": 20}, {"center": 1}], ids=str)
+@pytest.mark.parametrize("axis", [0, 1])
+def test_details_of_many_slices_are_those_of_each_alone(rng, dtype, options, axis):
+    for n in (7, 60):
+        x = np.stack([make(rng, n) for make in list(SHAPES.values()) * 2]).astype(dtype)
+        x[0, 0], x[11] = 1e30, 3.0
+        together = sm.estimate(x if axis else x.T.copy(), axis, **options)
+        for j, row in enumerate(x):
+            alone = sm.estimate(row, **options)
+            for name in ("bound", "center", "scale", "n"):
+                expected = pytest.approx(getattr(alone, name), 1e-11, 1e-13 * alone.scale)
+                assert getattr(together, name)[j] == expected, name
+            distances, knee = np.abs(row.astype(float) - alone.center), np.sqrt(2) * alone.scale
+            least, most = (np.sum(distances > knee * (1 + slack)) for slack in (1e-9, -1e-9))
+            assert least <= together.n_clipped[j] <= most
 
 
 @every_estimator

@@ -74,6 +74,26 @@ def test_long_windows_that_trim_fewer_than_a_full_one(rng, name, share):
     assert_each_window(SERIES[name](rng, 1200), 600, outliers=share)
 
 
+@every_series
+@pytest.mark.parametrize("outliers", [15, 0.04, 0.25, 0.49])
+def test_many_outliers_in_long_windows(rng, series, outliers):
+    assert_each_window(series(rng, 2500), 900, 30, outliers=outliers)
+
+
+def test_outliers_that_come_just_as_often_as_are_withstood(rng):
+    """The window holds 42 of them or 43, and so withstands them or is swept away, in turn."""
+    x = rng.normal(size=4000)
+    x[np.arange(0, 4000, 1000 / 42.5).astype(int)] = 1e30
+    assert_each_window(x, 1000, outliers=0.04)
+
+
+def test_a_few_huge_windows(rng):
+    x = rng.standard_t(2, 10**6 + 10)
+    got = sm.rolling_mean(x, 10**6, outliers=0.1)
+    for first in (0, 1, 10):
+        plain.assert_matches(got[10**6 - 1 + first], x[first:][: 10**6], 1e-13, outliers=10**5)
+
+
 @pytest.mark.parametrize("outliers", [0, 9, 0.05])
 @pytest.mark.parametrize("name", ["random walk", "spikes", "gaps"])
 def test_long_windows_across_the_seams_between_tasks(rng, name, outliers):
@@ -118,8 +138,10 @@ def test_constant_data_gives_its_value_exactly(value, window):
 
 
 @pytest.mark.parametrize("shape", [(200_000,), (2_000, 100)], ids=str)
-def test_results_do_not_depend_on_workers(rng, shape):
+@pytest.mark.parametrize("outliers", [0, 0.1])
+def test_results_do_not_depend_on_workers(rng, shape, outliers):
     x = SERIES["some NaN"](rng, 200_000).reshape(shape)
-    one, *others = (sm.rolling_mean(x, 700, 0, min_count=3, workers=count) for count in (1, 2, 3))
+    options = {"min_count": 3, "outliers": outliers}
+    one, *others = (sm.rolling_mean(x, 700, 0, workers=count, **options) for count in (1, 2, 3))
     for other in others:
         assert other.tobytes() == one.tobytes()

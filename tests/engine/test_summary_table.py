@@ -1,4 +1,4 @@
-"""Tables of summaries, and merges of many at once, give the estimate of the whole."""
+"""Tables of summaries, and their merges, give the estimate of the whole."""
 
 import numpy as np
 import plain
@@ -13,7 +13,7 @@ ROWS = 60
 
 
 def awkward_columns(rng, parts):
-    """Each is a case that the merge at once must get right, or leave to the pairwise one."""
+    """Each is a case that the vector merge must get right, or leave to the scalar one."""
     part = np.repeat(np.arange(parts), ROWS)
 
     def noise():
@@ -52,7 +52,9 @@ def merged(parts, options):
 
 
 @pytest.mark.parametrize("parts", [3, 16, 17])
-@pytest.mark.parametrize("given", [{}, {"delta": 0.3}, {"outliers": 3}, {"outliers": 14}], ids=str)
+@pytest.mark.parametrize(
+    "given", [{}, {"delta": 0.3}, {"outliers": 3}, {"outliers": 14}, {"outliers": 25}], ids=str
+)
 def test_merges_of_many_parts(rng, parts, given):
     x, options = awkward_columns(rng, parts), parse_options(nan_policy="omit", **given)
     if given == {"delta": 0.3}:  # which withstands no infinity

@@ -98,3 +98,51 @@ def test_only_dense_tensors_are_taken():
 
 def test_it_pickles_under_its_public_name():
     assert b"_mean" not in pickle.dumps(mean)
+
+
+@pytest.mark.parametrize("outliers", [0, 0.2])
+@pytest.mark.parametrize(
+    ("shape", "dim"),
+    [
+        ((48, 300), 0),
+        ((300, 5), 1),
+        ((9, 70), 1),
+        ((70, 3), 0),
+        ((4, 20, 9), 1),
+        ((5, 3, 7), (0, 2)),
+    ],
+    ids=str,
+)
+def test_the_cores_derivatives_are_those_of_autograd(instruction_set, rng, shape, dim, outliers):
+    """torch.func differentiates PyTorch's own operations. Zeros give ties and constant slices."""
+    values = rng.standard_t(1.5, shape) * (rng.random(shape) < rng.random(shape[-1]))
+    for x in (torch.tensor(values), torch.tensor(np.asfortranarray(values))):
+        value, pull_back = torch.func.vjp(lambda x: mean(x, dim, outliers=outliers), x)
+        factors = torch.tensor(rng.normal(size=value.shape))
+        (got,) = torch.autograd.grad(mean(x.requires_grad_(), dim, outliers=outliers), x, factors)
+        torch.testing.assert_close(got, pull_back(factors)[0], rtol=1e-10, atol=1e-13)
+
+
+def test_tracers_record_the_operations_and_not_the_value(x):
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    x, function = x.detach(), lambda x: mean(x, 1)
+    for traced in (make_fx(function)(x), torch.export.export(Mean(), (x,)).module()):
+        torch.testing.assert_close(traced(2 * x), 2 * mean(x, 1))
+
+
+class Mean(torch.nn.Module):
+    def forward(self, x):
+        return mean(x, 1)
+
+
+@pytest.mark.parametrize("create_graph", [False, True])
+def test_hooks_run_once_and_a_change_in_place_is_noticed(x, create_graph):
+    seen, y = [], x * 1
+    y.register_hook(seen.append)
+    torch.autograd.grad(mean(y), x, create_graph=create_graph)
+    assert len(seen) == 1
+    value = mean(y)
+    y += 1
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        value.backward()

@@ -6,7 +6,6 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smoothmean._api.quick import quick_fields
 from smoothmean._api.reduce_input import reduce_input
 from smoothmean._engine.options import MeanOptions, Options
 from smoothmean._engine.statistics import DETAILS, Fields
@@ -124,5 +123,4 @@ def estimate(
     >>> print(result.value, result.bound.round(3), result.guaranteed)
     2.0 0.45 True
     """
-    call = DETAILS, a, axis, keepdims, where, options
-    return as_estimate(*(quick_fields(*call) or reduce_input(*call)))
+    return as_estimate(*reduce_input(DETAILS, a, axis, keepdims, where, options))

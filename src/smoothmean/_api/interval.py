@@ -4,7 +4,6 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 from numpy.typing import ArrayLike
 
-from smoothmean._api.quick import quick_fields
 from smoothmean._api.reduce_input import reduce_input
 from smoothmean._engine.interval import interval_at, outliers_for_tails
 from smoothmean._engine.options import MeanOptions, NanPolicy, parse_options
@@ -119,11 +118,10 @@ def interval(
         "workers": workers,
     }
     method = checks.choice("method", method, IntervalMethod)
-    call = interval_at(checks.confidence(confidence), method), a, axis, keepdims, where
-    if method == "cautious":
-        return Interval(**(quick_fields(*call, given) or reduce_input(*call, given))[0])
-    options = parse_options(**given)
-    if (options.delta, options.outliers) != (0.01, 0):
-        raise ValueError('delta and outliers have no effect with method="tail"; leave them out')
-    given["outliers"] = outliers_for_tails(options)
-    return Interval(**reduce_input(*call, given)[0])
+    statistic = interval_at(checks.confidence(confidence), method)
+    if method == "tail":
+        options = parse_options(**given)
+        if (options.delta, options.outliers) != (0.01, 0):
+            raise ValueError('delta and outliers have no effect with method="tail"; leave them out')
+        given["outliers"] = outliers_for_tails(options)
+    return Interval(**reduce_input(statistic, a, axis, keepdims, where, given)[0])

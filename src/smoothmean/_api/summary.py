@@ -15,9 +15,9 @@ from smoothmean._api.estimate import Estimate, as_estimate
 from smoothmean._api.interval import Interval, IntervalMethod
 from smoothmean._core import passes
 from smoothmean._engine import summary_format, summary_table
-from smoothmean._engine.array_slices import ArraySlices, Operands
 from smoothmean._engine.interval import interval_at, outliers_for_tails
 from smoothmean._engine.options import NanPolicy, parse_options
+from smoothmean._engine.running_summary import RunningSummary, summarize_rows
 from smoothmean._engine.statistics import DETAILS, VALUE, Fields, Statistic
 from smoothmean._engine.summary_format import LARGEST_COUNT, MOST_AXES, Contents
 from smoothmean._engine.summary_table import SummaryTable
@@ -25,8 +25,9 @@ from smoothmean._hosts.companions import Basis
 from smoothmean._hosts.inputs import Input
 from smoothmean._util import checks
 
-# An update swaps the table, or adds a short batch without releasing the GIL, so every summary is
-# whole at a fork. But a thread that held a lock is gone in the child, which needs new locks.
+# An update swaps the state, or adds a short batch in one call that a fork waits for, so every
+# summary is whole at a fork. But a thread that held a lock is gone in the child, which needs new
+# locks.
 _ALIVE: WeakValueDictionary[int, Summary] = WeakValueDictionary()
 
 
@@ -92,19 +93,23 @@ class Summary:
         if options.outliers > LARGEST_COUNT:
             raise ValueError(checks.must_be("outliers", "at most 2**53", outliers))
         extents = _parse_shape(shape)
-        self._fill(Contents(extents, options, summary_table.empty(math.prod(extents), options)))
+        table = summary_table.empty(math.prod(extents), options)
+        # A scalar's table may be changed in place, and so is never taken to be blank.
+        self._fill(Contents(extents, options, table), is_blank=bool(extents))
 
-    def _fill(self, contents: Contents, basis: Basis = _NO_BASIS) -> Self:
-        self._shape, self._options, self._table = contents
+    def _fill(self, contents: Contents, basis: Basis = _NO_BASIS, is_blank: bool = False) -> Self:
+        self._shape, self._options, table = contents
+        self._running = RunningSummary(table, self._options, is_blank)
         self._basis = basis
         self._lock = threading.Lock()
         _ALIVE[id(self)] = self
         return self
 
     def _snapshot(self) -> SummaryTable:
-        # Short updates change a scalar summary in place; no other table is ever modified.
-        rows, per_side = self._table
-        return SummaryTable(rows if self._shape else rows.copy(), per_side)
+        with self._lock:
+            rows, per_side = self._running.whole()
+            # Short updates change a scalar summary in place; no other table is ever modified.
+            return SummaryTable(rows if self._shape else rows.copy(), per_side)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -114,13 +119,14 @@ class Summary:
     @property
     def n(self) -> Any:
         """How many values were used: an int, or an array of `shape`."""
-        counts = self._table.rows[:, summary_table.COUNT].astype(np.int64)
+        counts = self._snapshot().rows[:, summary_table.COUNT].astype(np.int64)
         return counts.reshape(self._shape) if self._shape else int(counts[0])
 
     def update(self, batch: Any) -> Self:
         """Adds a batch of shape ``(m, *shape)``, and returns this summary.
 
-        Threads may update one summary at once, and a process may fork meanwhile.
+        Batches may be as short as one row. Threads may update one summary at once, and a process
+        may fork meanwhile.
 
         Parameters
         ----------
@@ -140,10 +146,12 @@ class Summary:
         TypeError
             If it does not hold real numbers.
         """
-        with self._lock:
-            full_length = self._table.per_side == summary_table.most_extremes(self._options)
-            if not self._shape and full_length and passes.quick_add(*self._table, batch):
-                return self
+        if not self._shape:
+            with self._lock:
+                rows, per_side = self._running.table
+                is_full_length = per_side == summary_table.most_extremes(self._options)
+                if is_full_length and passes.quick_add(rows, per_side, batch):
+                    return self
         data = Input(batch, "batch")
         basis = self._basis.completed_by(Basis.of(data))
         data = basis.conform(data)
@@ -152,23 +160,22 @@ class Summary:
         if not data.shape or data.shape[1:] != self._shape:
             expected = ", ".join(["m", *map(str, self._shape)]) if self._shape else "m,"
             raise ValueError(f"batch must have shape ({expected}), got shape {data.shape}")
-        added = functools.reduce(self._merged, map(self._summarize, data.row_blocks()))
+        if not (data.is_sparse or data.pieces or data.operands().is_masked):
+            with self._lock:
+                if self._basis.agrees(basis) and self._running.add_rows(data.operands().values):
+                    self._basis = self._basis.completed_by(basis)
+                    return self
+        # A long batch is read outside the lock, so that other threads can read theirs meanwhile.
+        added = functools.reduce(
+            lambda *pair: summary_table.merge(pair, self._options),
+            (summarize_rows(block, self._options) for block in data.row_blocks()),
+        )
         with self._lock:
             if self._basis.agrees(basis):
-                self._table = self._merged(self._table, added)
+                self._running.add_table(added)
                 self._basis = self._basis.completed_by(basis)
                 return self
         return self.update(batch)  # another thread gave the first unit or labels meanwhile
-
-    def _merged(self, first: SummaryTable, second: SummaryTable) -> SummaryTable:
-        return summary_table.merge([first, second], self._options)
-
-    def _summarize(self, rows: Operands) -> SummaryTable:
-        operands = rows.map(lambda array: array.transpose(*range(1, array.ndim), 0))
-        slices = ArraySlices(operands, len(self._shape), self._options)
-        added = summary_table.summarize(slices, self._options)
-        summary_table.refuse_nan(added, self._options, slices.has_nan)
-        return added
 
     def merge(self, other: Summary) -> Summary:
         """A new summary of the values of both.
@@ -199,7 +206,7 @@ class Summary:
                 )
         if not self._basis.agrees(other._basis):
             raise ValueError("cannot merge summaries whose batches differ in unit or in labels")
-        table = self._merged(self._snapshot(), other._snapshot())
+        table = summary_table.merge([self._snapshot(), other._snapshot()], self._options)
         return object.__new__(type(self))._fill(
             Contents(self._shape, self._options, table), self._basis.completed_by(other._basis)
         )
@@ -313,4 +320,4 @@ class Summary:
 
     def __repr__(self) -> str:
         settings = ", ".join(f"{name}={value!r}" for name, value in self._settings().items())
-        return f"<Summary({settings}) of {self._table.most_values:.0f} observations>"
+        return f"<Summary({settings}) of {self._snapshot().most_values:.0f} observations>"

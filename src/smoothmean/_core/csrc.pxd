@@ -38,7 +38,7 @@ cdef extern from "math/curve.h" nogil:
         pass
 
     ctypedef struct sm_tails:
-        pass
+        sm_pieces third
 
     ctypedef struct sm_curve:
         const sm_law *law
@@ -50,7 +50,6 @@ cdef extern from "math/curve.h" nogil:
     bint sm_curve_fit_pieces(sm_curve *curve)
     void sm_pieces_release(sm_pieces *pieces)
     bint sm_tails_fit(sm_tails *tails, const sm_law *law)
-    void sm_tails_release(sm_tails *tails)
 
 
 cdef extern from "array/job.h" nogil:
@@ -92,7 +91,8 @@ cdef extern from "array/slices.h" nogil:
         bint swapped
         sm_kind factor_kind
         const double *center
-        c_bool (*read_foreign)(void *, ptrdiff_t, ptrdiff_t, size_t, double *) noexcept nogil
+        const double *scale
+        c_bool (*read_foreign)(void *, ptrdiff_t, size_t, double *) noexcept nogil
         void *context
         bint omit_nan
         sm_axes kept, reduced
@@ -116,34 +116,26 @@ cdef extern from "passes/summarize.h" nogil:
         size_t per_side
         double half_log
         sm_parameter outliers, given_center, given_knee
-        sm_output value
-        double *center
-        double *knee
-        double *count
-        double *clipped
-        double *mean
-        double *deviation
-        double *skewness
-        double *least
-        double *greatest
+        sm_output *fields
         double *table
 
-    ctypedef struct sm_summary_table:
-        const double *rows
-        size_t per_side
-
     size_t sm_trimmed(sm_tuning tuning, double count)
+
     ctypedef struct sm_summary:
         pass
 
     size_t sm_sorted_size(size_t per_side)
     void sm_summary_add(sm_summary *, size_t per_side, sm_run run)
 
-    ctypedef struct sm_fit:
-        double value, center, knee, count, clipped, mean, deviation, skewness, least, greatest
-
-    sm_fit sm_fit_run(sm_run run, sm_tuning tuning, const double *center, bint with_moments)
+    double sm_mean_of_run(sm_run run, sm_tuning tuning, const double *center)
     sm_status sm_summarize(const sm_slices *, const sm_request *, sm_job)
+
+
+cdef extern from "passes/combine.h" nogil:
+    ctypedef struct sm_summary_table:
+        const double *rows
+        size_t per_side
+
     sm_status sm_combine(
         const sm_summary_table *, size_t parts, size_t count, const sm_request *, sm_job
     )

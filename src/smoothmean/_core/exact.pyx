@@ -1,4 +1,5 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
+# cython: freethreading_compatible=True
 """The exact loop: F(a, b) = E psi(a + bW), which defines the library's values.
 
 psi(a + bw) is a cubic in w on an interval [low, high], and constant on either side of it.

@@ -1,4 +1,5 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, auto_pickle=False
+# cython: freethreading_compatible=True
 """Binds the C library. Every pass releases the GIL, and can be stopped by Ctrl-C."""
 
 from decimal import Decimal
@@ -34,7 +35,8 @@ include "bindings/labels.pxi"
 include "bindings/quick.pxi"
 include "bindings/outer.pxi"
 include "bindings/rolling.pxi"
-include "bindings/inference.pxi"
+include "bindings/average.pxi"
+include "bindings/slopes.pxi"
 
 
 def instruction_sets():

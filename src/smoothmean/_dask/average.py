@@ -59,12 +59,10 @@ class _Averaging(Reduction):
 
     def as_slices(self, operands: Operands) -> WeightedChunk:
         reduced, shape = self.reader.axes.reduced, operands.values.shape
-        spread = [1 if axis in reduced else length for axis, length in enumerate(shape)]
         return WeightedChunk(
             operands,
             float(math.prod(shape[axis] for axis in reduced)),
             super().as_slices,
-            lambda each: each.reshape(spread),
             partial(_add_up, reduced),
         )
 

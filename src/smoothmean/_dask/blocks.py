@@ -22,7 +22,7 @@ from smoothmean._dask.grid import ChunkGrid, Reader, ResultBlock
 from smoothmean._dask.slices import Chunk, ChunkedSlices, MiscountError, Strip
 from smoothmean._engine import summary_table
 from smoothmean._engine.array_slices import ArraySlices, Operands
-from smoothmean._engine.dtypes import as_floats, cast_into, choose_dtype
+from smoothmean._engine.dtypes import as_arrays, as_floats, choose_dtype
 from smoothmean._engine.missing import explain_nan
 from smoothmean._engine.options import Options
 from smoothmean._engine.reduction import reduce
@@ -114,11 +114,8 @@ class Reduction:
         return declared.in_type(self.statistic, dtype), self.statistic.dtypes(dtype)
 
     def finish(self, fields: Mapping[str, Any], shape: tuple[int, ...], kind: Kind) -> Fields:
-        dtypes = self.typed(kind)[1] | ({"empty": np.dtype(bool)} if kind.masked else {})
-        results = {name: np.empty(shape, dtype) for name, dtype in dtypes.items()}
-        for name, result in results.items():
-            cast_into(result.reshape(-1), fields[name])
-        return results
+        empty = {"empty": np.dtype(bool)} if kind.masked else {}
+        return as_arrays(fields, shape, self.typed(kind)[1] | empty)
 
     def of_chunk(self, options: Options, *inputs: Any) -> Fields:
         operands, kind = self.reader.read(*inputs)
@@ -126,9 +123,8 @@ class Reduction:
         masked = kind.masked or self.quiet
         return reduce(operands, self.reader.axes, options, *self.typed(kind), masked)
 
-    def of_tables(self, options: Options, *parts: Finding) -> Fields:
-        table = summary_table.gather([part.content for part in parts], self.options)
-        shape, kind = parts[0].shape, Kind.common(part.kind for part in parts)
+    def of_table(self, options: Options, merged: Finding) -> Fields:
+        table, shape, kind = merged
         statistic, masked = self.typed(kind)[0], kind.masked or self.quiet
         fields = summary_table.evaluate(table, statistic, _flat(options, shape), masked)
         return self.finish(fields, shape, kind)
@@ -144,9 +140,7 @@ def _summarize(job: Reduction, arity: int, *inputs: Any) -> Finding:
     read = [job.reader.read(*inputs[i : i + arity]) for i in range(0, len(inputs), arity)]
     chunks, kinds = zip(*read, strict=True)
     slices = job.joined(chunks) if chunks[1:] else job.as_slices(chunks[0])
-    table = summary_table.summarize(slices, job.options)
-    summary_table.refuse_nan(table, job.options, slices.has_nan)
-    return job.finding(table, chunks[0], Kind.common(kinds))
+    return job.finding(summary_table.summarize(slices, job.options), chunks[0], Kind.common(kinds))
 
 
 def _merge(options: Options, parts: Sequence[Finding]) -> Finding:
@@ -169,36 +163,10 @@ def _bundles(block: ResultBlock, options: Options) -> list[list[Key]]:
     return bundles
 
 
-def _add_summaries(layer: Layer, job: Reduction, block: ResultBlock) -> Key:
-    task = partial(_summarize, job, len(block.inputs[0]))
-    leaves = [layer.add("summarize", task, *inputs) for inputs in _bundles(block, job.options)]
-    merged = layer.add_merges(partial(_merge, job.options), leaves, leave=PARTS_PER_MERGE)
-    return layer.add("evaluate", partial(job.of_tables, block.options), *merged)
-
-
 def _survey_chunk(job: Reduction, *inputs: Any) -> Finding:
     operands, kind = job.reader.read(*inputs)
     extents = tuple(operands.values.shape[axis] for axis in job.reader.axes.reduced)
     return job.finding((job.as_slices(operands).count(), extents), operands, kind)
-
-
-def _surveyed(
-    job: Reduction, blocks: Sequence[ResultBlock], compute: Compute
-) -> list[list[Finding]]:
-    task = partial(_survey_chunk, job)
-    chunks = [inputs for block in blocks for inputs in block.inputs]
-    findings = iter(compute(lambda layer: [layer.add("count", task, *inputs) for inputs in chunks]))
-    return [list(itertools.islice(findings, len(block.inputs))) for block in blocks]
-
-
-def _presumed(block: ResultBlock, kind: Kind) -> list[Finding]:
-    return [Finding((float(math.prod(own)), own), block.shape, kind) for own in block.extents]
-
-
-def _strip(block: ResultBlock, findings: Sequence[Finding], grid: tuple[int, ...]) -> Strip:
-    counts, extents = zip(*(one.content for one in findings), strict=True)
-    chunks = list(map(Chunk, block.inputs, counts))
-    return Strip(math.prod(findings[0].shape), chunks, order.interleaved_boxes(grid, extents))
 
 
 class _Passes(NamedTuple):
@@ -208,21 +176,30 @@ class _Passes(NamedTuple):
     presumed: Kind | None  # if given, the chunks' shapes are their counts, which saves a pass
 
     def run(self, compute: Compute) -> list[Fields]:
-        job = self.job
-        if self.presumed is not None:
-            findings = [_presumed(block, self.presumed) for block in self.blocks]
+        job, kind = self.job, self.presumed
+        if kind is not None:
+            findings = [
+                [Finding((float(math.prod(own)), own), block.shape, kind) for own in block.extents]
+                for block in self.blocks
+            ]
             # It fails if the chunks have a mask or a type that the array does not declare.
             with suppress(MiscountError):
-                return self._estimate(
-                    findings, partial(job.open_as_declared, self.presumed), compute
-                )
-        return self._estimate(_surveyed(job, self.blocks, compute), job.open, compute)
+                return self._estimate(findings, partial(job.open_as_declared, kind), compute)
+        task, chunks = partial(_survey_chunk, job), [x for b in self.blocks for x in b.inputs]
+        found = iter(compute(lambda layer: [layer.add("count", task, *x) for x in chunks]))
+        findings = [list(itertools.islice(found, len(block.inputs))) for block in self.blocks]
+        return self._estimate(findings, job.open, compute)
 
     def _estimate(
         self, findings: list[list[Finding]], open_chunk: Callable[..., Any], compute: Compute
     ) -> list[Fields]:
-        job, pairs = self.job, list(zip(self.blocks, findings, strict=True))
-        strips = [_strip(block, own, self.reduced_blocks) for block, own in pairs]
+        job, pairs, strips = self.job, list(zip(self.blocks, findings, strict=True)), []
+        for block, own in pairs:
+            counts, extents = zip(*(one.content for one in own), strict=True)
+            boxes = order.interleaved_boxes(self.reduced_blocks, extents)
+            strips.append(
+                Strip(math.prod(own[0].shape), [*map(Chunk, block.inputs, counts)], boxes)
+            )
         flat = [_flat(block.options, own[0].shape) for block, own in pairs]
         options = flat[0].map_arrays(lambda name, _: np.hstack([getattr(o, name) for o in flat]))
         slices = ChunkedSlices(strips, open_chunk, job.options, compute)
@@ -235,24 +212,19 @@ class _Passes(NamedTuple):
         ]
 
 
-def _batches(blocks: Sequence[ResultBlock]) -> list[list[ResultBlock]]:
-    batches: list[list[ResultBlock]] = [[]]
-    counts = 0
+def _add_passes(
+    layer: Layer, job: Reduction, grid: ChunkGrid, blocks: Sequence[ResultBlock]
+) -> list[Key]:
+    known = job.counts_every_cell and not math.isnan(grid.array.size)
+    presumed = grid.kind if known else None
+    batches: list[list[ResultBlock]] = []
+    counts = COUNTS_AT_A_TIME
     for block in blocks:
         if counts >= COUNTS_AT_A_TIME:
             batches.append([])
             counts = 0
         batches[-1].append(block)
         counts += len(block.inputs) * math.prod(n for n in block.shape if not math.isnan(n))
-    return batches
-
-
-def _add_passes(
-    layer: Layer, job: Reduction, grid: ChunkGrid, blocks: Sequence[ResultBlock]
-) -> list[Key]:
-    known = job.counts_every_cell and not math.isnan(grid.array.size)
-    presumed = grid.kind if known else None
-    batches = _batches(blocks)
     jobs = [_Passes(job, batch, grid.reduced_blocks, presumed).run for batch in batches]
     return [
         layer.add("block", itemgetter(i), driver)
@@ -272,7 +244,11 @@ def add_blocks(
     elif job.takes_one_pass and not math.isnan(most):
         # Summaries with room for a share of the longest slice have room for that of any.
         sized = replace(job, options=job.options._replace(outliers=int(most)))
-        keys = [_add_summaries(layer, sized, block) for block in blocks]
+        summarize, keys = partial(_summarize, sized, len(grid.sources)), []
+        for block in blocks:
+            leaves = [layer.add("summarize", summarize, *x) for x in _bundles(block, sized.options)]
+            merged = layer.add_tree(partial(_merge, sized.options), leaves)
+            keys.append(layer.add("evaluate", partial(sized.of_table, block.options), merged))
     else:
         return _add_passes(layer, job, grid, blocks), layer.on_top_of([])
     return keys, layer.on_top_of(grid.sources)

@@ -51,20 +51,15 @@ class Layer:
         self.tasks[key] = (function, *inputs)
         return key
 
-    def add_merges(
-        self, merge: Callable[[Sequence[Any]], Any], keys: Sequence[Key], leave: int
-    ) -> Sequence[Key]:
-        """Merges neighbours, in order, until at most `leave` results are left."""
+    def add_tree(self, merge: Callable[[Sequence[Any]], Any], keys: Sequence[Key]) -> Key:
+        """Merges neighbours, in order, until one result is left."""
         depth = 0
-        while len(keys) > leave:
+        while len(keys) > 1:
             depth += 1
             runs = [keys[i : i + PARTS_PER_MERGE] for i in range(0, len(keys), PARTS_PER_MERGE)]
             task = partial(_call_with_list, merge)
             keys = [self.add(f"merge{depth}", task, *run) if run[1:] else run[0] for run in runs]
-        return keys
-
-    def add_tree(self, merge: Callable[[Sequence[Any]], Any], keys: Sequence[Key]) -> Key:
-        return self.add_merges(merge, keys, leave=1)[0]
+        return keys[0]
 
     @property
     def name(self) -> str:

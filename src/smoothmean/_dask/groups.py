@@ -52,12 +52,6 @@ class Keyed(NamedTuple):
     kind: Kind
 
 
-def _spread_by_group(groups: Groups, columns: tuple[int, ...], each: Floats) -> Floats:
-    by_group = each.reshape(*columns, len(groups.sizes))
-    # The entry at the end is for the code −1.
-    return np.concatenate([by_group, np.ones((*columns, 1))], axis=-1)[..., groups.codes]
-
-
 def _add_by_group(groups: Groups, array: NDArray[Any]) -> Floats:
     rows = array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
     sums = [np.bincount(groups.codes + 1, row, len(groups.sizes) + 1)[1:] for row in rows]
@@ -160,7 +154,6 @@ class Grouping(NamedTuple):
             columns,
             np.tile(groups.sizes.astype(np.float64), self.columns),
             as_slices,
-            partial(_spread_by_group, groups, columns.values.shape[:-1]),
             partial(_add_by_group, groups),
         )
 

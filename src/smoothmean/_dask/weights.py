@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from smoothmean._engine import summary_table
 from smoothmean._engine.array_slices import ArraySlices, Operands
-from smoothmean._engine.average import checked, combine, unit_exponent, warn_of_lost_weight
-from smoothmean._engine.dtypes import as_floats
+from smoothmean._engine.average import combine, scale_of_weights, weighted
 from smoothmean._engine.options import Options
 from smoothmean._engine.statistics import VALUE, Fields
 from smoothmean._engine.summary_table import SummaryTable
@@ -29,27 +28,15 @@ class WeightedChunk:
     operands: Operands
     cells: PerSlice
     as_slices: Callable[[Operands], ArraySlices]
-    spread: Callable[[Floats], Floats]  # from an entry for each sample to one for each value
-    add_up: Callable[[NDArray[Any]], Floats]  # the other way
+    add_up: Callable[[NDArray[Any]], Floats]  # from an entry for each value to one for each sample
 
     def count(self) -> PerSlice:
         """With the values that are left out, whose weights can still matter."""
         return self.cells
 
-    def weights(self, options: Options) -> tuple[Floats, NDArray[np.bool_] | None]:
-        """And which values count, unless all do. A value that is left out may have any weight."""
+    def rows(self, options: Options) -> Operands:
         assert self.operands.factors is not None
-        used = self.operands.present(options.nan_policy)
-        weights, least, _ = checked(as_floats(self.operands.factors), used)
-        if least > 0:
-            return weights, used
-        return weights, weights > 0 if used is None else used & (weights > 0)
-
-    def summarize(self, values: Any, used: Any, options: Options) -> SummaryTable:
-        slices = self.as_slices(Operands(values, used))
-        table = summary_table.summarize(slices, options)
-        summary_table.refuse_nan(table, options, slices.has_nan)
-        return table
+        return weighted(self.operands, self.operands.factors, options)
 
 
 class _FirstPass(NamedTuple):
@@ -61,11 +48,12 @@ class _FirstPass(NamedTuple):
 
 @np.errstate(over="ignore")
 def _first_pass(options: Options, chunk: WeightedChunk) -> _FirstPass:
-    weights, used = chunk.weights(options)
+    values, used, _, weights, _ = chunk.rows(options)
+    assert weights is not None
     total = chunk.add_up(weights if used is None else np.where(used, weights, 0))
     return _FirstPass(
-        chunk.summarize(chunk.operands.values, used, options),
-        chunk.summarize(weights, used, options),
+        summary_table.summarize(chunk.as_slices(Operands(values, used)), options),
+        summary_table.summarize(chunk.as_slices(Operands(weights, used)), options),
         total,
         total if used is None else chunk.add_up(weights > 0),
     )
@@ -78,12 +66,10 @@ def _merge_first(options: Options, parts: Sequence[_FirstPass]) -> _FirstPass:
     return _FirstPass(merge(values), merge(weights), np.sum(totals, 0), np.sum(positive, 0))
 
 
-@np.errstate(all="ignore")
-def _terms(options: Options, chunk: WeightedChunk, center: Floats, unit: Floats) -> SummaryTable:
-    weights, used = chunk.weights(options)
-    terms = as_floats(chunk.operands.values) - chunk.spread(center)
-    terms *= weights if np.all(unit == 1) else weights / chunk.spread(unit)
-    return chunk.summarize(terms, used, options._replace(nan_policy="propagate"))
+def _terms(options: Options, chunk: WeightedChunk, center: Floats, scale: Floats) -> SummaryTable:
+    terms = chunk.as_slices(chunk.rows(options))
+    terms.native.subtract(center, scale)
+    return summary_table.summarize(terms, options._replace(nan_policy="propagate"))
 
 
 def weighted_fields(gather: Gather, longest: float, options: Options) -> Fields:
@@ -99,13 +85,12 @@ def weighted_fields(gather: Gather, longest: float, options: Options) -> Fields:
     values, weights, totals, positive = zip(*first, strict=True)
     center, weight = means(values), means(weights)
     plain = [summary_table.fit(table, ["mean"], options.log_delta, 0, None) for table in weights]
-    warn_of_lost_weight(weight, np.concatenate([fit["mean"] for fit in plain]))
-    unit = np.ldexp(1.0, unit_exponent(weight))
+    scale = scale_of_weights(weight, np.concatenate([fit["mean"] for fit in plain]))
     merge = partial(summary_table.merge, options=sized)
-    terms = gather(partial(_terms, sized), merge, center=center, unit=unit)
+    terms = gather(partial(_terms, sized), merge, center=center, scale=scale)
     total = np.concatenate(totals)
     return {
-        "value": combine(center, means(terms), weight / unit),
+        "value": combine(center, means(terms), weight * scale),
         "total": total,
         "empty": total == 0,
         "zero": np.concatenate(positive) == 0,

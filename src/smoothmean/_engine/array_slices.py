@@ -143,10 +143,6 @@ class ArraySlices:
             passes.Request(fields, self.size, per_side, log_delta, outliers, center, self.out)
         )
 
-    def summarize(self, per_side: int) -> Floats:
-        request = passes.Request(["table"], self.size, per_side, 0, 0, None)
-        return self.native.summarize(request)["table"]
-
     def smooth(self, curve: passes.Curve, center: PerSlice, width: PerSlice, **how: Any) -> Floats:
         return self.native.smooth(curve, center, width, out=self.out, **how)
 

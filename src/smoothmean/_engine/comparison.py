@@ -9,12 +9,12 @@ third pass finds their correlations.
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from smoothmean._core import passes
 from smoothmean._engine import summary_table
 from smoothmean._engine.array_slices import ArraySlices, Operands
 from smoothmean._engine.dtypes import as_floats
@@ -36,6 +36,8 @@ Gather: TypeAlias = Callable[[Callable[[Columns], Any], Callable[[Sequence[Any]]
 
 # The intermediate arrays of this many units stay in cache.
 _BLOCK = 1 << 13
+# A vote takes a round for each halving of its block, so its blocks are longer.
+_VOTES_AT_A_TIME = 1 << 17
 # Randomization leaves the covariates this many standard errors apart once in a million times.
 _IMBALANCED = 5
 
@@ -68,16 +70,32 @@ def as_columns(
 
 
 class _Vote(NamedTuple):
-    """If one number fills most of a column, it is the winner. See csrc/passes/vote.h."""
+    """Boyer and Moore's vote: unequal values cancel in pairs. If one number fills more than half of
+    a column, it is the one left standing. Otherwise the winner means nothing."""
 
     n: float
     winner: float
-    lead: float
+    lead: float  # how many copies of the winner are not cancelled
+
+
+def _vote_on(column: Operands, options: Options) -> _Vote:
+    votes, flat = [], column.map(lambda array: array.reshape(-1))
+    for start in range(0, len(flat.values), _VOTES_AT_A_TIME):
+        block = flat.map(itemgetter(slice(start, start + _VOTES_AT_A_TIME)))
+        present = block.present(options.nan_policy)
+        x = as_floats(block.values if present is None else block.values[present])
+        votes.append(_Vote(len(x), 0.0, 0))
+        # Each round pairs the values, and keeps one of each equal pair, to stand for both.
+        copies = 1
+        while len(x):
+            half, odd = divmod(len(x), 2)
+            votes.append(_Vote(0, float(x[-1]), odd * copies))
+            x, copies = x[:half][x[:half] == x[half : 2 * half]], 2 * copies
+    return _merge_votes(votes)
 
 
 def _vote(options: Options, columns: Columns) -> list[_Vote]:
-    slices = (ArraySlices(column, 0, options) for column in columns.values())
-    return [_Vote(*passes.vote(each.native)[0].tolist()) for each in slices]
+    return [_vote_on(column, options) for column in columns.values()]
 
 
 def _merge_votes(votes: Sequence[_Vote]) -> _Vote:
@@ -128,9 +146,8 @@ def _summarize(votes: Sequence[_Vote], options: Options, columns: Columns) -> li
     summaries = []
     for (name, column), vote in zip(columns.items(), votes, strict=True):
         slices = ArraySlices(column, 0, options)
-        table, tally = summary_table.summarize(slices, options), slices.tally(vote.winner, 0.0)
         with checks.naming(name):
-            summary_table.refuse_nan(table, options, slices.has_nan)
+            table, tally = summary_table.summarize(slices, options), slices.tally(vote.winner, 0.0)
         summaries.append(_Column(name, table, float((tally.size - tally.below - tally.above)[0])))
     return summaries
 

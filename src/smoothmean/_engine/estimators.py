@@ -47,40 +47,32 @@ def known_moment(slices: Slices, options: Options, details: bool) -> Fit:
     return Fit(value, slices)
 
 
-def _with_knee(
-    slices: Slices, options: Options, center: Floats, knee: Floats, details: bool
-) -> Fit:
-    if np.fmax.reduce(knee, initial=0) == np.inf:
-        raise ValueError("a is spread so widely that its scale overflows float64; rescale it")
-    noise, n = options.noise, slices.count()
-    per_knee = np.sqrt(np.divide(options.log_delta, n))  # m₂ = L·τ²/n
-    if details or noise.additive or not isinstance(n, float):
-        return _with_root_moment(slices, options, center, knee * per_knee)
-    factor = scales.scale(noise, options.log_delta, n, per_knee)
-    return Fit(multiplicative_mean(slices, noise, options.log_delta, center, knee, factor), slices)
-
-
-def _tuned_with(slices: Slices, options: Options, details: bool, outliers: PerSlice) -> Fit:
-    tuning = options.log_delta, outliers, options.center
+def self_tuned(slices: Slices, options: Options, details: bool) -> Fit:
+    tuning = options.log_delta, options.outliers, options.center
     if options.noise != NO_NOISE:
         fit = slices.fit(["center", "knee"], *tuning)
-        return _with_knee(slices, options, fit["center"], fit["knee"], details)
+        center, knee, noise, n = fit["center"], fit["knee"], options.noise, slices.count()
+        if np.fmax.reduce(knee, initial=0) == np.inf:
+            raise ValueError("a is spread so widely that its scale overflows float64; rescale it")
+        per_knee = np.sqrt(np.divide(options.log_delta, n))  # m₂ = L·τ²/n
+        if details or noise.additive or not isinstance(n, float):
+            return _with_root_moment(slices, options, center, knee * per_knee)
+        factor = scales.scale(noise, options.log_delta, n, per_knee)
+        return Fit(
+            multiplicative_mean(slices, noise, options.log_delta, center, knee, factor), slices
+        )
     if not details:
         return Fit(slices.fit(["value"], *tuning)["value"], slices)
     fit = slices.fit(["value", "center", "knee"], *tuning)
     return Fit(fit["value"], slices, fit["center"], fit["knee"] / KNEE)
 
 
-def self_tuned(slices: Slices, options: Options, details: bool) -> Fit:
-    return _tuned_with(slices, options, details, options.outliers)
-
-
 def self_tuned_split(slices: Slices, options: Options, details: bool) -> Fit:
     head, tail = slices.split(scales.first_part(options.split, slices.count()))
     # A share is of the whole sample, as all the outliers may lie in one part.
-    outliers = outlier_count(options.outliers, slices.count())
-    pilot = _tuned_with(head, options, False, outliers).value
-    return _tuned_with(tail, options._replace(center=pilot), details, outliers)
+    options = options._replace(outliers=outlier_count(options.outliers, slices.count()))
+    pilot = self_tuned(head, options, False).value
+    return self_tuned(tail, options._replace(center=pilot), details)
 
 
 def known_split(slices: Slices, options: Options, details: bool) -> Fit:

@@ -85,14 +85,7 @@ def averages_by_group(
     """Like `means_by_group`. The weights have as many axes as the columns, and broadcast."""
     if groups.sizes.sum() < len(groups.codes):  # a row in no group may have any weight
         weights = np.where(groups.codes < groups.first, np.ones((), weights.dtype), weights)
-
-    def greatest_in_group(weights: NDArray[Any]) -> NDArray[Any]:
-        # The extra entry at the end is for the rows in no group, whose place is −1.
-        greatest = np.zeros((len(groups.sizes) + 1, *weights.T.shape[1:]))
-        np.fmax.at(greatest, groups.codes - groups.first, weights.T)
-        return np.transpose(greatest[groups.codes - groups.first])
-
-    rows = weighted(columns, weights, greatest_in_group, options)
+    rows = weighted(columns, weights, options)
     return means_of_slices(slices_by_group(rows, groups, options), options, masked, AVERAGE)
 
 

@@ -169,8 +169,7 @@ def _parse(
     if unknown:
         accepted = ", ".join(MeanOptions.__annotations__)
         raise TypeError(f"unknown option {next(iter(unknown))!r}; the options are {accepted}")
-    if not (isinstance(nan_policy, str) and nan_policy in _NAN_POLICIES):
-        raise ValueError(checks.must_be("nan_policy", f"one of {_NAN_POLICIES}", nan_policy))
+    checks.choice("nan_policy", nan_policy, NanPolicy)
     centers = '"auto", "split", or finite numbers'
     rule = center if isinstance(center, str) else None
     if rule not in (None, "auto", "split"):
@@ -201,6 +200,5 @@ def _parse(
     return options
 
 
-_NAN_POLICIES = get_args(NanPolicy)
 IMMUTABLE: set[type] = {str, int, float, type(None), *get_args(Noise)}
 _parse_once: Callable[..., Options] = lru_cache(maxsize=128, typed=True)(_parse)

@@ -16,21 +16,9 @@ from smoothmean._engine.missing import explain_nan
 from smoothmean._engine.options import Method, Options
 from smoothmean._engine.statistics import VALUE, Statistic
 
-# With some tens of intermediate arrays of float64, this many slices take a few MB.
-_FEWEST_AT_A_TIME = 1 << 14
-
-
-def _ends_with_a_pass(options: Options) -> bool:
-    """Whether one pass over the whole slices gives the values, and so can write them in place."""
-    return options.method is Method.SELF_TUNED or options.method is Method.KNOWN_MOMENT
-
-
-def _slices_at_a_time(options: Options, direct: bool, gaps: bool) -> int:
-    """Fewer for estimators with more intermediate arrays, so that those stay within a few MB."""
-    if not direct:
-        return _FEWEST_AT_A_TIME
-    lean = options.fits_from_summary or (options.guaranteed and not options.noise.additive)
-    return 1 << 19 if lean and not gaps else 1 << 16
+# So many slices at a time keep their intermediate arrays within a few MB: if the estimator has some
+# tens of those, a few, or next to none.
+_FEW_SLICES, _SOME_SLICES, _MANY_SLICES = 1 << 14, 1 << 16, 1 << 19
 
 
 def _blocks(shape: tuple[int, ...], limit: int) -> Iterator[tuple[Any, ...]]:
@@ -45,10 +33,6 @@ def _blocks(shape: tuple[int, ...], limit: int) -> Iterator[tuple[Any, ...]]:
         for start in range(shape[0]):
             for rest in _blocks(shape[1:], limit):
                 yield (slice(start, start + 1), *rest)
-
-
-def _block_of(options: Options, order: list[int], block: tuple[Any, ...]) -> Options:
-    return options.map_arrays(lambda _, array: array.transpose(order)[block].reshape(-1))
 
 
 def reduce(
@@ -74,15 +58,21 @@ def reduce(
     if masked:
         results["empty"] = np.empty(shape, bool)
 
+    # If one pass over the whole slices gives the values, it can write them in place.
     direct = (
         statistic is VALUE
-        and _ends_with_a_pass(options)
+        and options.method in (Method.SELF_TUNED, Method.KNOWN_MOMENT)
         and dtypes["value"] in (np.float32, np.float64)
     )
-    gaps = options.nan_policy == "omit" or operands.is_masked
-    for block in _blocks(shape, _slices_at_a_time(options, direct, gaps)):
+    at_a_time = _FEW_SLICES
+    if direct and not options.noise.additive:
+        gaps = options.nan_policy == "omit" or operands.is_masked
+        lean = (options.fits_from_summary or options.guaranteed) and not gaps
+        at_a_time = _MANY_SLICES if lean else _SOME_SLICES
+    options = options.map_arrays(lambda _, array: array.transpose(order))
+    for block in _blocks(shape, at_a_time):
         part = operands if block == (...,) else operands.map(itemgetter(block))
-        settings = _block_of(options, order, block)
+        settings = options.within(block).map_arrays(lambda _, array: array.reshape(-1))
         slices = ArraySlices(part, len(order), settings)
         if direct:
             slices.out = results["value"][block].reshape(-1)

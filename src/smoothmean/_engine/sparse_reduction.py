@@ -43,10 +43,6 @@ def _row_of_each(rows: Any) -> NDArray[np.intp]:
     return np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
 
 
-def _without_repeats(where: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    return where[tuple(slice(None if stride else 1) for stride in where.strides)]
-
-
 def _under_dense(rows: Any, where: NDArray[np.bool_], axes: Axes, options: Options) -> SparseSlices:
     """`where` is broadcast, and may be far too large to form."""
     where = where.transpose(*axes.kept, *axes.reduced)
@@ -54,7 +50,8 @@ def _under_dense(rows: Any, where: NDArray[np.bool_], axes: Axes, options: Optio
     at = np.unravel_index(_row_of_each(rows) * rows.shape[1] + rows.indices[: rows.nnz], shape)
     used = where[at]
     # From the last axis on: how many are True before each stored value, and how many in all.
-    ranks, trues = np.zeros(rows.nnz), _without_repeats(where)
+    ranks = np.zeros(rows.nnz)
+    trues = where[tuple(slice(None if stride else 1) for stride in where.strides)]  # no repeats
     for axis in reversed(range(kept, len(shape))):
         repeated = trues.shape[axis] == 1
         if options.splits:

@@ -1,6 +1,5 @@
 """What the public functions want of each slice: the value alone, or with its details."""
 
-import math
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, NamedTuple, TypeAlias
@@ -48,9 +47,8 @@ def _value_dtypes(value: np.dtype[Any]) -> Dtypes:
 def _details(
     value: PerSlice, bound: Any, n: PerSlice, clipped: Floats, center: PerSlice, scale: PerSlice
 ) -> Fields:
-    if not (isinstance(value, float) and math.isfinite(value)):
-        exists = np.isfinite(value)
-        bound, clipped = np.where(exists, bound, np.nan), np.where(exists, clipped, 0)
+    exists = np.isfinite(value)
+    bound, clipped = np.where(exists, bound, np.nan), np.where(exists, clipped, 0)
     return {
         "value": value,
         "bound": bound,

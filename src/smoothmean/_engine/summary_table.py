@@ -27,13 +27,6 @@ class SummaryTable(NamedTuple):
         return float(self.rows[:, COUNT].max(initial=0))
 
 
-class Unmerged(NamedTuple):
-    """Tables that a fit merges as it goes, which spares writing the merged one."""
-
-    parts: Sequence[SummaryTable]
-    per_side: int
-
-
 def most_extremes(options: Options) -> int:
     """Enough a side for any n. The margin covers another platform's rounding of the logarithm."""
     assert not is_share(options.outliers), "a share has no limit until n is known"
@@ -53,18 +46,16 @@ def empty(size: int, options: Options) -> SummaryTable:
 
 def summarize(slices: ArraySlices, options: Options) -> SummaryTable:
     per_side = extremes_for(options, slices.longest())
-    return SummaryTable(slices.summarize(per_side), per_side)
-
-
-def gather(parts: Sequence[SummaryTable], options: Options) -> Unmerged:
-    per_side = most_extremes(options)
-    if per_side > passes.FEW_EXTREMES:  # counting reads every row
-        per_side = extremes_for(options, sum(part.most_values for part in parts))
-    return Unmerged(parts, per_side)
+    request = passes.Request(["table"], slices.size, per_side, 0, 0, None)
+    table = SummaryTable(slices.native.summarize(request)["table"], per_side)
+    refuse_nan(table, options, slices.has_nan)
+    return table
 
 
 def merge(parts: Sequence[SummaryTable], options: Options) -> SummaryTable:
-    per_side = gather(parts, options).per_side
+    per_side = most_extremes(options)
+    if per_side > passes.FEW_EXTREMES:  # counting reads every row
+        per_side = extremes_for(options, sum(part.most_values for part in parts))
     request = passes.Request(["table"], len(parts[0].rows), per_side, 0, 0, None)
     return SummaryTable(request.combine(parts)["table"], per_side)
 
@@ -76,7 +67,7 @@ def refuse_nan(table: SummaryTable, options: Options, has_nan: Callable[[], bool
 
 
 def fit(
-    table: SummaryTable | Unmerged,
+    table: SummaryTable,
     fields: Sequence[str],
     log_delta: float,
     outliers: PerSlice,
@@ -84,15 +75,14 @@ def fit(
     knee: PerSlice | None = None,
 ) -> dict[str, Floats]:
     """Like `Slices.fit`. With a `knee` and a `center`, it gives the value at those."""
-    parts = table.parts if isinstance(table, Unmerged) else [table]
     request = passes.Request(
-        fields, len(parts[0].rows), table.per_side, log_delta, outliers, center, knee=knee
+        fields, len(table.rows), table.per_side, log_delta, outliers, center, knee=knee
     )
-    return request.combine(parts)
+    return request.combine([table])
 
 
 def evaluate(
-    table: SummaryTable | Unmerged, statistic: Statistic, options: Options, masked: bool = False
+    table: SummaryTable, statistic: Statistic, options: Options, masked: bool = False
 ) -> Fields:
     """The statistic's fields, and "empty". Unless `masked`, an empty summary gives a warning."""
     found = fit(table, statistic.needs, options.log_delta, options.outliers, options.center)

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeAlias
 from numpy.exceptions import AxisError
 
 from smoothmean._math.budget import budget, trimmed
-from smoothmean._math.psi import KNEE, psi
+from smoothmean._math.psi import KNEE
 from smoothmean._util import checks
 
 Array: TypeAlias = Any
@@ -81,20 +81,22 @@ def _total(xp: Any, x: Array) -> Array:
 
 def _mean_of_any(library: Library, x: Array, z: float, k: int) -> Array:
     """NaN, or more than k infinities, leave a slice its plain mean, and that mean's derivatives."""
-    xp = library.xp
-    defeated = xp.any(xp.isnan(x), axis=-1, keepdims=True) | (_total(xp, xp.isinf(x)) > k)
-    robust = _self_tuned_mean(library, xp.where(defeated, 0.0, x), z, k)
+    xp, fixed = library.xp, library.stop_gradient(x)
+    # NaN counts as the largest value, so both kinds show among the k + 1 ends of each side.
+    ends = xp.concat([-library.largest(-fixed, k + 1), library.largest(fixed, k + 1)], axis=-1)
+    defeated = xp.any(xp.isnan(ends), axis=-1, keepdims=True) | (_total(xp, xp.isinf(ends)) > k)
+    x_or_0, ends = xp.where(defeated, 0.0, x), xp.where(defeated, 0.0, ends)
     # Divided first, so that finite values cannot overflow against the infinities.
-    return xp.where(defeated, _total(xp, x / x.shape[-1]), robust)
+    plain = _total(xp, x / x.shape[-1])
+    return xp.where(defeated, plain, _self_tuned_mean(library, x_or_0, ends, z, k))
 
 
-def _self_tuned_mean(library: Library, x: Array, z: float, k: int) -> Array:
+def _self_tuned_mean(library: Library, x: Array, ends: Array, z: float, k: int) -> Array:
+    """`ends` has the k + 1 least values and then the k + 1 greatest, the outermost first."""
     xp, n = library.xp, x.shape[-1]
-    fixed = library.stop_gradient(x)
-    lowest, highest = -library.largest(-fixed, k + 1), library.largest(fixed, k + 1)
-    extremes = xp.concat([lowest[..., :k], highest[..., :k]], axis=-1)
-    low, high = lowest[..., k:], highest[..., k:]
-    in_bulk = _share_in_bulk(xp, fixed, low, high, extremes)
+    extremes = xp.concat([ends[..., :k], ends[..., k + 1 : -1]], axis=-1)
+    low, high = ends[..., k : k + 1], ends[..., -1:]
+    in_bulk = _share_in_bulk(xp, library.stop_gradient(x), low, high, extremes)
 
     frame = _frame(library, low, high, extremes)
     measured = frame.measure(xp, x)
@@ -107,13 +109,14 @@ def _self_tuned_mean(library: Library, x: Array, z: float, k: int) -> Array:
     # A knee of 0 gives the center. Any other stands in for it, to keep the derivatives finite.
     varies = knee_squared > 0
     scale = xp.sqrt(xp.where(varies, knee_squared, 1.0)) / KNEE
-    correction = scale / n * _total(xp, psi(distances / scale))
+    u = xp.clip(distances / scale, -KNEE, KNEE)
+    correction = scale / n * (_total(xp, u) - _total(xp, u**3) / 6)
     return frame.restore(center + xp.where(varies, correction, 0.0))
 
 
 def _share_in_bulk(xp: Any, x: Array, low: Array, high: Array, extremes: Array) -> Array:
     """Each value's weight in the trimmed mean. Values tied at an end share what is left there."""
-    share = xp.astype((low < x) & (x < high), x.dtype)
+    share = xp.clip(x, low, high) == x
     for end in (low, high):
         at_end = x == end
         ties = _total(xp, at_end)
@@ -168,7 +171,7 @@ def _knee_squared(
     least = xp.min(sums / remaining, axis=-1, keepdims=True)
 
     # The same quotient again, for its derivatives alone. A value at the knee is inside it.
-    beyond = stop_gradient(squares) > least * (1 + 4 * float(xp.finfo(least.dtype).eps))
-    inside = _total(xp, xp.where(beyond, 0.0, squares))
-    spare = xp.astype(xp.clip(k - _total(xp, beyond), 0, None), least.dtype)
+    reach = least * (1 + 4 * float(xp.finfo(least.dtype).eps))
+    inside = _total(xp, xp.where(stop_gradient(squares) > reach, 0.0, squares))
+    spare = xp.astype(xp.clip(k - _total(xp, ascending > reach), 0, None), least.dtype)
     return least + (inside - stop_gradient(inside)) / (spare + (z - k))

@@ -67,11 +67,9 @@ def reduce_data(
         for span in pieces.spans(pieces.grain, _VALUES_PER_MERGE * size):
             piece = _piece(pieces, mask, pieces.grain, span)
             piece = piece.map(lambda array: array.transpose(*axes.kept, *axes.reduced))
-            slices = ArraySlices(piece, len(axes.kept), options)
-            added = summary_table.summarize(slices, options)
-            summary_table.refuse_nan(added, options, slices.has_nan)
+            added = summary_table.summarize(ArraySlices(piece, len(axes.kept), options), options)
             table = summary_table.merge([table, added], options)
-            del piece, slices  # before the next one is formed
+            del piece  # before the next one is formed
         return as_arrays(summary_table.evaluate(table, statistic, options), axes.shape, dtypes)
 
     # Each piece holds some of the slices whole. Cut along the axis that gives the smallest pieces.

@@ -8,6 +8,5 @@ PSI_AT_KNEE = 2 * KNEE / 3
 
 
 def psi(u: Any) -> Any:
-    """Of a NumPy array, or of any other that has `clip`."""
     u = u.clip(-KNEE, KNEE)
     return u - u * u * u / 6

@@ -67,7 +67,7 @@ def find_root(tally_at: Callable[[Floats], Tally], start: Floats, scale: Floats)
         searching[found] = False
 
     for steps in range(MOST_STEPS):
-        tally = tally_at(theta)
+        tally = tally_at(np.where(searching, theta, np.nan))  # which skips those that are done
         inside = tally.size - tally.below - tally.above
         total = (tally.above - tally.below) * PSI_AT_KNEE + (tally.s1 - tally.s3 / 6)
         slope = inside - tally.s2 / 2

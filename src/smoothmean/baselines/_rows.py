@@ -37,11 +37,6 @@ def row_medians(rows: Floats) -> Floats:
     return np.where(np.isnan(ordered[:, -1]), np.nan, middle)
 
 
-def _constant_rows(rows: Floats) -> Any:
-    suspects = np.flatnonzero(rows[:, 0] == rows[:, -1])
-    return suspects[np.all(rows[suspects] == rows[suspects, :1], axis=1)]
-
-
 def reduce_rows(
     estimator: Callable[[Floats, Options], Floats], a: Any, axis: Axis, given: MeanOptions
 ) -> Any:
@@ -62,20 +57,14 @@ def reduce_rows(
         step = max(VALUES_PER_BATCH // n, 1)
         for first in range(0, len(rows), step):
             part = slice(first, first + step)
-            result[part] = _reduce_batch(estimator, rows, options, part)
+            batch = rows[part].astype(np.float64, copy=False)
+            # Infinities and a scale of zero pass through the formulas, and are sorted out there.
+            with np.errstate(all="ignore"):
+                result[part] = estimator(batch, options.within(part))
+            # Sums round, so the mean of equal values need not be their value.
+            suspects = np.flatnonzero(batch[:, 0] == batch[:, -1])
+            constant = suspects[np.all(batch[suspects] == batch[suspects, :1], axis=1)]
+            result[first + constant] = batch[constant, 0]
     elif result.size:
         warn_caller("Mean of empty slice")
     return data.wrap(result.reshape(axes.shape).astype(data.result_dtype), axes.kept)
-
-
-def _reduce_batch(
-    estimator: Callable[[Floats, Options], Floats], rows: Any, options: Options, part: slice
-) -> Floats:
-    batch = rows[part].astype(np.float64, copy=False)
-    # Infinities and a scale of zero pass through the formulas, and are sorted out at their end.
-    with np.errstate(all="ignore"):
-        estimates = estimator(batch, options.map_arrays(lambda _, array: array[part]))
-    # Sums round, so the mean of equal values need not be their value.
-    constant = _constant_rows(batch)
-    estimates[constant] = batch[constant, 0]
-    return estimates

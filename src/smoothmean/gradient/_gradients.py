@@ -17,6 +17,7 @@ from smoothmean._core import passes
 from smoothmean._engine import summary_table
 from smoothmean._engine.array_slices import ArraySlices, Operands
 from smoothmean._engine.options import Options
+from smoothmean._engine.running_summary import summarize_rows
 from smoothmean._engine.summary_table import SummaryTable
 from smoothmean._util.types import Floats
 
@@ -172,8 +173,8 @@ class SummarizedGradients(Gradients):
     def add(self, rows: NDArray[Any]) -> None:
         flat = rows.reshape(len(rows), self.size)
         for start in range(0, self.size, _SUMMARIES_IN_A_TABLE):
-            slices = column_slices(flat[:, start : start + _SUMMARIES_IN_A_TABLE], self.options)
-            table = summary_table.summarize(slices, self.options)
+            part = Operands(flat[:, start : start + _SUMMARIES_IN_A_TABLE])
+            table = summarize_rows(part, self.options)
             if self.count:
                 table = summary_table.merge([self._tables[start], table], self.options)
             self._tables[start] = table

@@ -15,7 +15,7 @@ from smoothmean.gradient import Aggregator
 from smoothmean.torch import _private
 from smoothmean.torch._samples.batch import Batch
 from smoothmean.torch._samples.forward import Forward, OneByOne, Vectorized
-from smoothmean.torch._samples.losses import LossOn, check_loss_on
+from smoothmean.torch._samples.losses import LossOn
 from smoothmean.torch._samples.means import Means
 from smoothmean.torch._samples.objective import LossFunction, Objective
 from smoothmean.torch._samples.sweep import Sweep, Swept
@@ -164,7 +164,7 @@ def robust_backward(
     wrapped = Wrapped(model)
     objective = Objective(wrapped.inner, loss_fn, wrapped.prefix)
     batch = Batch.checked(inputs, targets)
-    check_loss_on(loss_on)
+    checks.choice("loss_on", loss_on, LossOn)
     size = batch.size if chunk_size is None else checks.whole("chunk_size", chunk_size, 1)
     averager = partial(Averager, batch.size, chunk_size is not None, aggregator, options)
     averager()  # checks the options

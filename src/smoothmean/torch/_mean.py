@@ -8,6 +8,7 @@ from torch import Tensor
 from smoothmean._for_integrations import array_api
 from smoothmean._util import checks
 from smoothmean.torch import _namespace
+from smoothmean.torch._mean_in_core import can_be_read, mean_in_core
 
 
 def _largest(x: Tensor, count: int) -> Tensor:
@@ -25,7 +26,7 @@ def mean(
     """`smoothmean.mean` with its default estimator, as a differentiable function of a tensor.
 
     It runs on the tensor's device, copies nothing to the host, and works under `torch.vmap` and
-    `torch.compile`. See docs/differentiable.md.
+    `torch.compile`. On the CPU, outside those, it uses the C core. See docs/differentiable.md.
 
     Parameters
     ----------
@@ -86,7 +87,20 @@ def mean(
     # As in torch.mean, no dimensions mean all of them, and a scalar has the dimensions 0 and -1.
     named = array_api.parse_axes("dim", dim, max(x.ndim, 1))
     axes = named if named and x.ndim else tuple(range(x.ndim))
-    library = array_api.Library(_namespace, _largest, torch.detach)
-    options = checks.flag("keepdim", keepdim), checks.delta(delta), checks.outliers(outliers)
-    result: Tensor = array_api.mean(library, x, axes, *options)
-    return result
+    keepdim = checks.flag("keepdim", keepdim)
+    delta, outliers = checks.delta(delta), checks.outliers(outliers)
+
+    def in_tensors(x: Tensor, keepdim: bool = False) -> Tensor:
+        library = array_api.Library(_namespace, _largest, torch.detach)
+        result: Tensor = array_api.mean(library, x, axes, keepdim, delta, outliers)
+        return result
+
+    if not (can_be_read(x) and x.numel()):
+        return in_tensors(x, keepdim)
+    if x.itemsize < 4:
+        value = mean_in_core(x.float(), axes, delta, outliers, in_tensors).to(x.dtype)
+    else:
+        value = mean_in_core(x, axes, delta, outliers, in_tensors)
+    if keepdim:
+        return value.reshape([1 if axis in axes else n for axis, n in enumerate(x.shape)])
+    return value

@@ -64,6 +64,9 @@ queue_callback: Callable[[Callable[[], None]], None] = _find(
 )
 will_engine_execute_node: Callable[[Any], bool] = _find("torch._C._will_engine_execute_node")
 
+# How many modes, such as a tracer or a counter, watch each operation.
+dispatch_modes_in_force: Callable[[], int] = _find("torch._C._len_torch_dispatch_stack")
+
 # vmap and the other transforms of torch.func.
 are_functorch_transforms_active: Callable[[], bool] = _find(
     "torch._C._are_functorch_transforms_active"

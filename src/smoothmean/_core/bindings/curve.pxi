@@ -32,4 +32,4 @@ cdef class Curve:
 
     def __dealloc__(self):
         c.sm_pieces_release(&self.curve.pieces)
-        c.sm_tails_release(&self.tails)
+        c.sm_pieces_release(&self.tails.third)

@@ -12,23 +12,15 @@ cdef double real_number(item) except? -1:
         raise ValueError("a holds a number beyond the range of float64") from None
 
 
-cdef c.c_bool read_foreign(void *context, ptrdiff_t offset, ptrdiff_t stride, size_t count,
+cdef c.c_bool read_foreign(void *context, ptrdiff_t offset, size_t count,
                            double *out) noexcept with gil:
     cdef Slices slices = <Slices>context
     cdef const double[::1] block
-    cdef PyObject *item
-    cdef Py_ssize_t i
     try:
-        if slices.read:
-            block = slices.read(offset, count)
-            if <size_t>block.shape[0] != count:
-                raise ValueError("a changed its length while it was being read")
-            for i in range(block.shape[0]):
-                out[i] = block[i]
-        else:
-            for i in range(<Py_ssize_t>count):
-                memcpy(&item, slices.slices.base[c.SM_VALUES] + offset + i * stride, sizeof(item))
-                out[i] = real_number(<object>item if item else None)
+        block = slices.read(offset, count)
+        if <size_t>block.shape[0] != count:
+            raise ValueError("a changed its length while it was being read")
+        memcpy(out, &block[0], count * sizeof(double))
     except BaseException as error:
         slices.error = error
         return False

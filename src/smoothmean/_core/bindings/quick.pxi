@@ -60,7 +60,7 @@ cdef c.sm_request value_request(Slices slices, c.sm_tuning *tuning, c.sm_output 
     memset(&request, 0, sizeof(request))
     request.per_side = c.sm_trimmed(tuning[0], slices.slices.length)
     request.half_log, request.outliers.start = tuning.half_log, <const char *>&tuning.outliers
-    request.value = value
+    request.fields[0] = value
     return request
 
 
@@ -144,7 +144,7 @@ cdef class QuickMean:
         cdef c.sm_run run
         cdef double value
         if not kept and where is None and is_short_run(array, tuning, &run):
-            value = c.sm_fit_run(run, tuning, center, False).value
+            value = c.sm_mean_of_run(run, tuning, center)
             if isfinite(<float>value):
                 return as_scalar(value, number)
 
@@ -166,17 +166,6 @@ cdef class QuickMean:
         if reports_nan and has_nan(run):
             return None
         return out if kept else as_scalar(c.sm_item(run.start, 0, float32), number)
-
-
-def quick_fit(a, double log_delta, double outliers, center):
-    """The fields of sm_fit for a short run, or None for other data or a value that isn't finite."""
-    cdef c.sm_run run
-    cdef c.sm_tuning tuning = c.sm_tuning(log_delta / 2, outliers)
-    if not is_short_run(a, tuning, &run):
-        return None
-    cdef double given = center or 0
-    cdef c.sm_fit fit = c.sm_fit_run(run, tuning, NULL if center is None else &given, True)
-    return fit if isfinite(<float>fit.value) else None
 
 
 def quick_add(cnp.ndarray summary, size_t per_side, batch):

@@ -1,10 +1,16 @@
 # What to make of summaries: fit them, or hand them out.
 
+# Those of sm_fit, in its order.
+cdef tuple FIELDS = (
+    "value", "center", "knee", "count", "clipped", "mean", "deviation", "skewness",
+    "least", "greatest", "last_low", "first_high",
+)
+
 
 cdef class Request(Call):
     """What to make of `size` summaries. After a pass, `results` maps each field to its array.
 
-    The fields are those of sm_request; "table" excludes the others. The value goes to `out`,
+    The fields are among FIELDS, or just "table". The value goes to `out`,
     if that is given.
     """
 
@@ -25,20 +31,11 @@ cdef class Request(Call):
         self.request.outliers = self.parameter(outliers, size)
         self.request.given_center = self.parameter(center, size)
         self.request.given_knee = self.parameter(knee, size)
-        self.request.value = as_output(self.results.get("value"), size)
-        self.request.center = self.output("center")
-        self.request.knee = self.output("knee")
-        self.request.count = self.output("count")
-        self.request.clipped = self.output("clipped")
-        self.request.mean = self.output("mean")
-        self.request.deviation = self.output("deviation")
-        self.request.skewness = self.output("skewness")
-        self.request.least = self.output("least")
-        self.request.greatest = self.output("greatest")
-        self.request.table = self.output("table")
-
-    cdef double *output(self, str field) except? NULL:
-        return doubles(self.results[field]) if field in self.results else NULL
+        for place, field in enumerate(FIELDS):
+            if field in self.results:
+                self.request.fields[<int>place] = as_output(self.results[field], size)
+        if "table" in self.results:
+            self.request.table = doubles(self.results["table"])
 
     cdef int expect(self, size_t size) except -1:
         if size != self.size:

@@ -5,7 +5,7 @@ cdef dict KINDS = {
     ("f", 8): c.SM_FLOAT64, ("f", 4): c.SM_FLOAT32, ("f", 2): c.SM_FLOAT16,
     ("i", 1): c.SM_INT8, ("i", 2): c.SM_INT16, ("i", 4): c.SM_INT32, ("i", 8): c.SM_INT64,
     ("u", 1): c.SM_UINT8, ("u", 2): c.SM_UINT16, ("u", 4): c.SM_UINT32, ("u", 8): c.SM_UINT64,
-    ("b", 1): c.SM_BOOL, ("m", 8): c.SM_TIMEDELTA, ("O", sizeof(void *)): c.SM_FOREIGN,
+    ("b", 1): c.SM_BOOL, ("m", 8): c.SM_TIMEDELTA,
 }
 
 
@@ -62,11 +62,13 @@ cdef class Slices(Call):
             axes.stride[index].of[operand] = array.strides[axis]
         return 0
 
-    def subtract(self, center):
-        """From now on, each slice's center is subtracted before the factors apply."""
-        center = np.require(center, np.float64, "CA").reshape(self.slices.count)
-        self.alive.append(center)
-        self.slices.center = doubles(center)
+    def subtract(self, center, scale):
+        """From now on, each value is (value − center)·(factor·scale), with its slice's center and
+        scale."""
+        rows = np.array([center, scale], np.float64).reshape(2, self.slices.count)
+        self.alive.append(rows)
+        self.slices.center = doubles(rows)
+        self.slices.scale = NULL if np.all(scale == 1) else doubles(rows) + self.slices.count
 
     def within(self, start, stop):
         """The same slices, with another span."""

@@ -158,9 +158,9 @@ class Range(Adapter):
         return read(list(a))
 
     def numbers(self, a: Any) -> Unwrapped:
-        return self.read(a)
+        return objects.as_numbers(self.read(a))
 
     def pieces(self, a: Any) -> Pieces | None:
         if not is_large((len(a),)):
             return None
-        return Pieces((len(a),), np.dtype(np.float64), lambda _, span: self.read(a[span]).values)
+        return Pieces((len(a),), np.dtype(np.float64), lambda _, at: self.numbers(a[at]).values)

@@ -24,10 +24,6 @@ def _is_container(module: nn.Module) -> bool:
     )
 
 
-def _can_be_wrapped(module: nn.Module) -> bool:
-    return not (_is_container(module) or isinstance(module, torch.jit.ScriptModule))
-
-
 def _owned(module: nn.Module) -> Iterator[nn.Parameter]:
     """Its own parameters, and those of its containers."""
     if isinstance(module, ParametrizationList):
@@ -81,7 +77,8 @@ class Coverage(Shared):
         self.layers, wrappers = {}, []
         for name, module in model.named_modules():
             owns_parameters = module not in of_weights and any(True for _ in _owned(module))
-            if not (_can_be_wrapped(module) and (owns_parameters or module is model)):
+            is_opaque = _is_container(module) or isinstance(module, torch.jit.ScriptModule)
+            if is_opaque or not (owns_parameters or module is model):
                 continue
             layer = known.get(module, vars(module).get("forward"))
             if not isinstance(layer, GuardedLayer):

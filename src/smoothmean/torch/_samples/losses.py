@@ -1,12 +1,11 @@
 """Whether a loss sees one sample at a time or the whole batch."""
 
 from functools import partial
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias
 
 import torch
 from torch import Tensor, nn
 
-from smoothmean._util import checks
 from smoothmean.torch import _private
 from smoothmean.torch._samples.layout import precision
 from smoothmean.torch._samples.objective import LossFunction
@@ -15,11 +14,6 @@ LossOn: TypeAlias = Literal["auto", "sample", "batch"]
 
 _BY_CLASS = nn.CrossEntropyLoss, nn.NLLLoss
 _FUNCTIONS_BY_CLASS = nn.functional.cross_entropy, nn.functional.nll_loss
-
-
-def check_loss_on(loss_on: object) -> None:
-    if not (isinstance(loss_on, str) and loss_on in get_args(LossOn)):
-        raise ValueError(checks.must_be("loss_on", '"auto", "sample" or "batch"', loss_on))
 
 
 def _setting(loss_fn: LossFunction, name: str) -> Any:

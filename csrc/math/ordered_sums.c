@@ -1,0 +1,101 @@
+#include "math/ordered_sums.h"
+
+#include <float.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/order.h"
+#include "math/psi.h"
+
+/* Its square is beyond the plain ones, and its cube is still finite. */
+#define FARTHEST 0x1p300
+
+sm_terms sm_terms_of(const sm_ordered_sums *set, double x, double copies) {
+    const double d = sm_clamp(sm_distance(x, set->pivot, set->unit), FARTHEST);
+    const double square = x == set->pivot ? 0 : sm_larger(d * d, DBL_MIN);
+    return (sm_terms){copies, copies * d, copies * square, copies * square * d};
+}
+
+size_t sm_count_below(const double *ascending, size_t count, double limit) {
+    size_t first = 0;
+    for (; count > 1; count -= count / 2)
+        first += ascending[first + count / 2 - 1] < limit ? count / 2 : 0;
+    return first + (count > 0 && ascending[first] < limit);
+}
+
+bool sm_ordered_start(sm_ordered_sums *set, double *values, size_t count, size_t present) {
+    for (set->leaves = 1; set->leaves < count;)
+        set->leaves *= 2;
+    set->nodes = calloc(2 * set->leaves, sizeof *set->nodes);
+    set->distances = malloc(set->leaves * sizeof *set->distances);
+    if (!set->nodes || !set->distances)
+        return false;
+
+    /* The present values and the others are sorted apart, and merged into the leaves. */
+    sm_sort(values, present);
+    sm_sort(values + present, count - present);
+    double *distinct = set->distances;
+    sm_terms *leaves = set->nodes + set->leaves;
+    set->size = 0;
+    for (size_t i = 0, j = present; i < present || j < count;) {
+        const bool is_present = j == count || (i < present && values[i] <= values[j]);
+        const double x = is_present ? values[i++] : values[j++];
+        if (set->size == 0 || distinct[set->size - 1] != x)
+            distinct[set->size++] = x;
+        leaves[set->size - 1].count += is_present;
+    }
+    set->values = memcpy(values, distinct, set->size * sizeof *values);
+    for (size_t i = 0; i < set->size; i++) {
+        set->distances[i] = sm_terms_of(set, values[i], 1).s1;
+        leaves[i] = sm_terms_of(set, values[i], leaves[i].count);
+    }
+    for (size_t node = set->leaves - 1; node > 0; node--)
+        set->nodes[node] = sm_add_terms(set->nodes[2 * node], set->nodes[2 * node + 1]);
+    return true;
+}
+
+void sm_ordered_release(sm_ordered_sums *set) {
+    free(set->nodes);
+    free(set->distances);
+}
+
+void sm_ordered_change(sm_ordered_sums *set, double x, double change) {
+    size_t node = set->leaves + sm_count_below(set->values, set->size, x);
+    sm_terms terms = set->nodes[node] = sm_terms_of(set, x, set->nodes[node].count + change);
+    for (; node > 1; node /= 2)
+        set->nodes[node / 2] = terms = sm_add_terms(terms, set->nodes[node ^ 1]);
+}
+
+sm_terms sm_ordered_between(const sm_ordered_sums *set, size_t first, size_t stop) {
+    sm_terms low = {0}, high = {0};
+    /* Node 0 is empty, and is added where a branch would be hard to predict. */
+    for (first += set->leaves, stop += set->leaves; first < stop;
+         first = (first + 1) / 2, stop /= 2) {
+        low = sm_add_terms(low, set->nodes[first & -(first & 1)]);
+        high = sm_add_terms(high, set->nodes[(stop - 1) & -(stop & 1)]);
+    }
+    return sm_add_terms(low, high);
+}
+
+/* The leaf of the value that has this many before it. `rank` becomes its place among its ties. */
+static size_t leaf_of_rank(const sm_ordered_sums *set, double *rank) {
+    size_t node = 1;
+    while (node < set->leaves) {
+        const double before = set->nodes[2 * node].count;
+        node = 2 * node + (*rank >= before);
+        *rank -= node % 2 ? before : 0;
+    }
+    return node - set->leaves;
+}
+
+double sm_ordered_trimmed(const sm_ordered_sums *set, double k) {
+    const double kept = set->nodes[1].count - 2 * k;
+    if (kept <= 0)
+        return 0;
+    double first = k, last = k + kept - 1;
+    const size_t low = leaf_of_rank(set, &first), high = leaf_of_rank(set, &last);
+    if (low == high)
+        return kept * set->distances[low];
+    return (set->nodes[set->leaves + low].count - first) * set->distances[low] +
+           sm_ordered_between(set, low + 1, high).s1 + (last + 1) * set->distances[high];
+}

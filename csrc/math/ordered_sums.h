@@ -1,0 +1,52 @@
+/* The power sums of a set of values that changes, over any range of their order.
+ *
+ * All the values that may ever be in the set are known beforehand. Each distinct one is a leaf of a
+ * binary tree, in ascending order, and each other node holds the sums of its two children. A change
+ * adds up the leaf's ancestors anew. Nothing is subtracted, so a value that leaves has no trace. */
+#ifndef SM_ORDERED_SUMS_H
+#define SM_ORDERED_SUMS_H
+
+#include <stdbool.h>
+
+#include "math/moments.h"
+
+/* A count, and the sums of the first three powers of distances from a pivot. */
+typedef struct {
+    double count, s1, s2, s3;
+} sm_terms;
+
+static inline sm_terms sm_add_terms(sm_terms a, sm_terms b) {
+    return (sm_terms){a.count + b.count, a.s1 + b.s1, a.s2 + b.s2, a.s3 + b.s3};
+}
+
+typedef struct {
+    double pivot, unit; /* of the distances */
+    size_t size;        /* distinct values */
+    size_t leaves;      /* a power of two. Node 1 is the root, and node i has 2i and 2i + 1 */
+    double *values, *distances;
+    sm_terms *nodes;
+} sm_ordered_sums;
+
+/* The terms of so many copies of x. Their s2 is 0 only if x is the pivot, and a value that is
+ * infinite or too far away gives an s2 that sm_are_plain_squares refuses. */
+sm_terms sm_terms_of(const sm_ordered_sums *set, double x, double copies);
+
+/* Makes the set of the first `present` of these values. It sorts them, and keeps using their
+ * memory. The pivot and the unit must be set. Returns false if memory runs out. */
+bool sm_ordered_start(sm_ordered_sums *set, double *values, size_t count, size_t present);
+
+void sm_ordered_release(sm_ordered_sums *set);
+
+/* Adds a copy of x if `change` is 1, and takes one out if it is -1. */
+void sm_ordered_change(sm_ordered_sums *set, double x, double change);
+
+/* How many of these ascending numbers are below the limit. */
+size_t sm_count_below(const double *ascending, size_t count, double limit);
+
+/* The terms of the leaves from `first` up to `stop`. */
+sm_terms sm_ordered_between(const sm_ordered_sums *set, size_t first, size_t stop);
+
+/* The sum of the distances, without the k least and the k greatest. */
+double sm_ordered_trimmed(const sm_ordered_sums *set, double k);
+
+#endif

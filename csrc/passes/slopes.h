@@ -1,0 +1,23 @@
+/* The derivatives of each slice's default estimate in its values, in closed form. */
+#ifndef SM_SLOPES_H
+#define SM_SLOPES_H
+
+#include "array/slices.h"
+#include "math/fit.h"
+
+typedef struct {
+    /* A contiguous matrix, whose rows are the slices, or whose columns are. */
+    sm_run values;
+    size_t count, length;
+    bool are_columns;
+    sm_tuning tuning;
+    /* Each slice's fit. A knee that is not 0 or NaN must be a plain scale. */
+    const double *center, *knee, *last_low, *first_high;
+    sm_parameter factor; /* multiplies all the derivatives of its slice */
+    sm_output slopes;    /* laid out as the values are */
+} sm_slopes;
+
+/* A slice that has no finite estimate gets the derivatives of the plain mean. */
+sm_status sm_write_slopes(const sm_slopes *slopes, sm_job job);
+
+#endif
