@@ -7,4 +7,4 @@ import pytest
 
 arguments = sys.argv[1:]
 paths = [] if any(".py" in word for word in arguments) else [str(Path(__file__).parent)]
-sys.exit(pytest.main([*paths, "-q", "--benchmark-quiet", *arguments]))
+sys.exit(pytest.main([*paths, "-q", *arguments]))

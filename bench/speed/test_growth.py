@@ -1,10 +1,7 @@
 """Time per value and extra memory, as the data grows."""
 
-import ctypes
-import re
 import sys
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,6 +9,7 @@ import pytest
 
 import smoothmean as sm
 from bench.speed.cases import heavy_tailed
+from bench.speed.memory import extra_megabytes
 
 
 def many_values(rng, n):
@@ -43,21 +41,6 @@ def test_time_against_d(race, rng, power):
     )
 
 
-def resident_megabytes(field):
-    return (
-        int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
-    )
-
-
-def extra_megabytes(call):
-    """The rise in the process's peak resident memory, less the result. This sees C's memory too."""
-    ctypes.CDLL(None).malloc_trim(0)  # or the call could hide in freed pages
-    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    before = resident_megabytes("VmRSS")
-    result = call()
-    return resident_megabytes("VmHWM") - before - result.nbytes / 1e6
-
-
 def call_on(data, *arguments, **options):
     return partial(sm.mean, data, *arguments, **options)
 
@@ -79,6 +62,9 @@ CALLS = {
     "rows of 10": lambda x: call_on(x.astype("f4").reshape(-1, 10), 1),
     "mult_g, rows of 10": lambda x: call_on(x.reshape(-1, 10), 1, noise="mult_g"),
     "variance, 100 rows": lambda x: call_on(x.reshape(100, -1), 0, variance=3),
+    "outliers=0.2, 300 rows": lambda x: call_on(
+        x[: len(x) // 300 * 300].reshape(300, -1), 0, outliers=0.2
+    ),
     "outliers = n/100": lambda x: call_on(x, outliers=len(x) // 100),
 }
 
@@ -93,3 +79,12 @@ def test_extra_memory(note, rng, power):
         verdict = "" if extra < 16 else "  OVER THE LIMIT of 16"
         note(f"extra memory, {name}, n = 1e{power}: {extra:.1f} MB{verdict}")
     note(f"  (the gauge reads {extra_megabytes(partial(np.median, x)):.0f} MB for np.median)")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize("windows", [11, 10**6])
+def test_memory_of_huge_windows(note, rng, windows):
+    x = heavy_tailed(rng, 10**6 + windows - 1)
+    extra = extra_megabytes(partial(sm.rolling_mean, x, 10**6, outliers=0.1, workers=1))
+    verdict = "" if extra < 160 else "  OVER THE LIMIT of 160"  # twenty times the window
+    note(f"extra memory, {windows:,} windows of 1e6, outliers=0.1: {extra:.0f} MB{verdict}")

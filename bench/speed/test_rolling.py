@@ -53,7 +53,13 @@ def test_outliers(race, rng, share):
     race_windows(race, f"outliers={share}", heavy_tailed(rng, LENGTH // 4), 1000, outliers=share)
 
 
-def test_the_scalar_path(race, rng):
+@pytest.mark.parametrize("window", [1500, 12_000])
+def test_many_outliers(race, rng, window):
+    x = heavy_tailed(rng, LENGTH // 2)
+    race_windows(race, "outliers=0.04", x, window, outliers=0.04, limit=8, aim=3)
+
+
+def test_huge_values(race, rng):
     race_windows(race, "values near 1e200", heavy_tailed(rng, LENGTH // 4) * 1e200, 1000)
 
 

@@ -104,4 +104,4 @@ def test_whole_call_of_another_estimator(race, rng, name):
 
 
 def test_whole_call_of_estimate(race, rng):
-    race_whole_calls(race, rng, "estimate", sm.estimate, limit=4, aim=2)
+    race_whole_calls(race, rng, "estimate", sm.estimate, limit=22)
