@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import sys
 import sysconfig
 from concurrent.futures import ThreadPoolExecutor
@@ -12,25 +13,28 @@ from Cython.Build import cythonize
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
+# isort: split
+# This is the copy that setuptools provides, once it has been imported.
+from distutils.ccompiler import CCompiler, new_compiler
+
 CORE = "src/smoothmean/_core"
 GENERATED = "build/cython"
 CORES = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-SUPPORTED = r"(linux|macosx-[\d.]+)-(x86_64|aarch64|arm64|universal2)"
+SUPPORTED = r"(linux|macosx-[\d.]+)-(x86_64|aarch64|arm64|universal2)|win-amd64"
 # No -march and no -ffast-math: the kernels name their own instruction sets, and need NaN and
 # infinity to behave. Fused multiply-adds happen only where the source asks for them.
 FLAGS = ["-std=c11", "-ffp-contract=off", "-fno-math-errno", "-fvisibility=hidden", "-pthread"]
+# Microsoft's compiler lacks the vector types that the kernels are written in, so Windows gets the
+# Clang that comes with Zig. Without -mcpu, Zig would use every instruction of this machine.
+ZIG = [sys.executable, "-m", "ziglang", "cc", "-target", "x86_64-windows-gnu", "-mcpu=baseline"]
 
 
 def stop_if_unsupported() -> None:
     system = sysconfig.get_platform() + ("" if sys.maxsize > 2**32 else " with a 32-bit Python")
     if not re.fullmatch(SUPPORTED, system) and not os.environ.get("SMOOTHMEAN_TRY_BUILD"):
-        remedy = (
-            "install it inside WSL (Windows Subsystem for Linux)"
-            if system.startswith(("win", "mingw", "cygwin"))
-            else "set SMOOTHMEAN_TRY_BUILD=1 to try with GCC or Clang all the same"
-        )
         sys.exit(
-            f"smoothmean supports Linux and macOS on x86-64 and ARM64, not {system}: {remedy}."
+            "smoothmean supports Linux and macOS on x86-64 and ARM64, and Windows on x86-64, "
+            f"not {system}: set SMOOTHMEAN_TRY_BUILD=1 to try all the same."
         )
 
 
@@ -42,7 +46,7 @@ def tuning(source: str) -> list[str]:
     if any(flag.startswith(("-fsanitize", "--coverage")) for flag in given):
         return debug
     # Below -O3 the kernels' loops stay rolled. Cython's long output gains nothing above -O2.
-    return [*debug, "-O2" if source.startswith(GENERATED) else "-O3"]
+    return [*debug, "-O2" if Path(source).is_relative_to(GENERATED) else "-O3"]
 
 
 def c_files(pattern: str) -> list[str]:
@@ -56,15 +60,31 @@ def extension(name: str, c_sources: list[str]) -> Extension:
         depends=c_files("*.h"),
         include_dirs=["csrc", numpy.get_include()],
         define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION")],
+        libraries=["m"],
         extra_compile_args=FLAGS,
         extra_link_args=["-pthread"],
     )
+
+
+def zig_compiler(usual: CCompiler) -> CCompiler:
+    """A compiler for Windows that searches the same folders as the `usual` one."""
+    zig = new_compiler(compiler="unix")
+    zig.set_executables(
+        compiler_so=[*ZIG, *shlex.split(os.environ.get("CFLAGS", ""))],
+        linker_so=[*ZIG, "-shared", "-s", *shlex.split(os.environ.get("LDFLAGS", ""))],
+    )
+    zig.set_include_dirs(usual.include_dirs)
+    zig.set_library_dirs([folder for folder in usual.library_dirs if Path(folder).is_dir()])
+    zig.macros = [*usual.macros, ("_USE_MATH_DEFINES", None), ("MS_WIN64", ""), ("NDEBUG", None)]
+    return zig
 
 
 class ParallelBuild(build_ext):
     """setuptools compiles an extension's files one by one. Here all files share one queue."""
 
     def build_extensions(self) -> None:
+        if sysconfig.get_platform() == "win-amd64":
+            self.compiler = zig_compiler(self.compiler)
         compile_in_turn = self.compiler.compile
 
         def compile_at_once(sources, extra_postargs, **options):

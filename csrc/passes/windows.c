@@ -139,8 +139,9 @@ static void fit_bundle(const walk *self, cursor *at, sm_fit fit) {
     }
 
     /* The candidates are the overlap's extremes, and the other values that lie beyond those. */
-    candidates known = {.set = {fit.center, fit.knee > 0 ? sm_unit_for(fit.knee) : 1},
-                        .has_changed = true};
+    candidates known = {
+        .set = {.pivot = fit.center, .unit = fit.knee > 0 ? sm_unit_for(fit.knee) : 1},
+        .has_changed = true};
     const size_t per_side = sm_greatest(sm_trimmed(windows.tuning, most), 1);
     size_t count = start.stop - last.first;
     double *list = memcpy(self->room, self->present + last.first, count * sizeof *list);

@@ -1,6 +1,7 @@
 """rolling_mean's arguments, types and containers. tests/engine checks its values."""
 
 import signal
+import threading
 import time
 
 import awkward
@@ -134,17 +135,13 @@ def test_bad_arguments(given, error, message):
 
 @pytest.mark.parametrize("workers", [1, 2])
 def test_a_signal_stops_a_long_call(rng, workers):
-    def stop(*_):
-        raise KeyboardInterrupt
-
-    x = rng.normal(size=10**6)  # with these options, minutes of work
-    before = signal.signal(signal.SIGVTALRM, stop)
+    x = rng.standard_normal(3 * 10**7, np.float32)  # with these options, a minute of work or more
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         start = time.process_time()
-        signal.setitimer(signal.ITIMER_VIRTUAL, 0.05)
         with pytest.raises(KeyboardInterrupt):
-            sm.rolling_mean(x, 30_000, outliers=0.3, workers=workers)
+            threading.Timer(0.5, signal.raise_signal, [signal.SIGINT]).start()
+            sm.rolling_mean(x, 1_000_000, outliers=0.3, workers=workers)
         assert time.process_time() - start < 10
     finally:
-        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
-        signal.signal(signal.SIGVTALRM, before)
+        signal.signal(signal.SIGINT, before)

@@ -5,7 +5,6 @@ import signal
 import subprocess
 import sys
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -60,6 +59,7 @@ def test_calls_from_many_python_threads(eager_threads, data):
     assert together == [sm.mean(x, workers=1, **options) for x, options in tasks]
 
 
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_use_after_a_fork_in_the_middle_of_another_threads_call(eager_threads, data):
     expected, done = sm.mean(data, workers=2), threading.Event()
@@ -82,10 +82,10 @@ def test_use_after_a_fork_in_the_middle_of_another_threads_call(eager_threads, d
         busy.join()
 
 
-# Each would take long. Another thread announces the call, which it can do only once the call
+# Each would take long. Another thread raises the signal, which it can do only once the call
 # has released the GIL: the switch interval is too long to take it by force.
 ENDLESS = """
-import signal, sys, threading, time
+import signal, sys, threading
 import numpy as np, smoothmean as sm
 from smoothmean.gradient import linear_gradient
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -93,7 +93,7 @@ x = np.broadcast_to(np.arange(4096.0), (2**33, 4096))
 square = np.random.default_rng(0).random((4096, 4096), np.float32)
 sm.mean([1.0, 2.0], noise="add_s")
 sys.setswitchinterval(1000)
-threading.Timer(0.1, print, ["running"], {{"flush": True}}).start()
+threading.Timer(0.1, signal.raise_signal, [signal.SIGINT]).start()
 try:
     {call}
 except KeyboardInterrupt:
@@ -114,17 +114,8 @@ except KeyboardInterrupt:
 )
 def test_ctrl_c_stops_a_long_call_that_has_released_the_gil(call):
     command = [sys.executable, "-c", ENDLESS.format(call=call)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
-        watchdog = threading.Timer(120, process.kill)
-        watchdog.start()
-        try:
-            assert process.stdout.readline() == "running\n"
-            time.sleep(0.05)
-            process.send_signal(signal.SIGINT)
-            assert process.stdout.read() == "stopped 2.0\n"
-        finally:
-            watchdog.cancel()
-            process.kill()
+    finished = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert finished.stdout == "stopped 2.0\n", finished.stderr
 
 
 def test_more_than_2_to_the_31_values():
