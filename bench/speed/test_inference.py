@@ -54,7 +54,8 @@ def race_average(race, label, x, axis, weights):
         partial(sm.average, x, axis, weights, workers=1),
         partial(np.average, x, axis, weights),
         name="np.average",
-        limit=1.5,
+        # Along an axis, each of the three means is a pass of its own.
+        limit=1.5 if axis is None else 3.0,
     )
 
 

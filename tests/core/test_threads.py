@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import plain
@@ -57,6 +58,48 @@ def test_calls_from_many_python_threads(eager_threads, data):
     with ThreadPoolExecutor(8) as pool:
         together = list(pool.map(lambda task: sm.mean(task[0], workers=2, **task[1]), tasks))
     assert together == [sm.mean(x, workers=1, **options) for x, options in tasks]
+
+
+def at_once(tasks):
+    """The results of functions that start together, each on its own thread."""
+    gate = threading.Barrier(len(tasks))
+
+    def run(task):
+        gate.wait()
+        return task()
+
+    with ThreadPoolExecutor(len(tasks)) as pool:
+        return list(pool.map(run, tasks))
+
+
+def test_threads_that_fill_and_evict_the_tables_of_curves(data):
+    # There are more laws than the cache has places, and each thread meets them in another order.
+    noises = [sm.Weibull(1 + i / 80) for i in range(80)]
+
+    def means(first):
+        order = np.roll(np.arange(len(noises)), -first)
+        return {i: sm.mean(data[:50_000], noise=noises[i]) for i in order}
+
+    expected = means(0)
+    assert at_once([partial(means, first) for first in (0, 0, 1, 40)]) == [expected] * 4
+
+
+def test_a_summary_that_is_stored_and_merged_while_threads_update_it(data):
+    shared, parts = sm.Summary(3), data[:7200].reshape(4, 600, 3).astype(float)
+
+    def update(rows):
+        for row in rows:
+            shared.update(row[None])
+
+    def read(snapshot):
+        return [snapshot().n for _ in range(200)]
+
+    snapshots = lambda: sm.Summary.from_bytes(shared.to_bytes()), lambda: shared.merge(shared)
+    tasks = [partial(read, how) for how in snapshots] + [partial(update, rows) for rows in parts]
+    counts = np.stack(at_once(tasks)[:2], axis=-1)
+    assert (counts == counts[:, :1]).all() and (np.diff(counts, axis=0) >= 0).all()
+    assert (shared.n == 2400).all()
+    np.testing.assert_allclose(shared.mean(), sm.mean(parts, (0, 1)), rtol=0, atol=1e-13)
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")

@@ -6,7 +6,16 @@ from typing import NamedTuple
 import smoothmean as sm
 from smoothmean.gradient import Aggregator
 
-from .program import NOISE_OBJECTS, fitted_models, guarded_model, heavy, use_guard, use_model
+from .program import (
+    NOISE_OBJECTS,
+    analyze,
+    fitted_models,
+    guarded_model,
+    heavy,
+    metrics,
+    use_guard,
+    use_model,
+)
 
 
 class Pickled(NamedTuple):
@@ -55,4 +64,9 @@ PICKLED = {
         lambda results: results,
     ),
     "guard": Pickled(guarded_model, use_guard, needs="torch"),
+    "metrics": Pickled(
+        lambda: [(metric, analyze(metric)) for metric in metrics()],
+        lambda pairs: [(analyze(metric)._asdict(), result._asdict()) for metric, result in pairs],
+        needs="tea_tasting",
+    ),
 }

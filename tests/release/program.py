@@ -367,9 +367,65 @@ def guards():
     yield "robustify", use_guard(guarded_model())
 
 
+# Added by release 0.3.0.
+
+
+def experiments():
+    arms = heavy(2000), 1.5 * heavy(1500, seed=1)
+    before = [arm * heavy(len(arm), seed=2) ** 0.3 for arm in (arms[0], arms[1] / 1.5)]
+    sessions = [np.ceil(heavy(len(arm), seed=3) ** 0.5) for arm in arms]
+    yield "covariates", sm.compare(*arms, covariates=before)
+    yield "denominators", sm.compare(*arms, denominators=sessions)
+    yield "one side, early", sm.compare(*arms, alternative="greater", planned=10_000)
+    for method in ("auto", "clipped", "plain"):
+        yield method, sm.compare(*arms, method=method)
+
+
+def tail_intervals():
+    yield "tail", sm.interval(heavy(200), method="tail")
+    yield "cautious", sm.interval(heavy(200), method="cautious")
+    yield "columns", sm.interval(heavy(80, 2), 0, confidence=0.8, method="tail")
+    yield "summary", sm.Summary(outliers=7).update(heavy(100)).interval(method="tail")
+
+
+def metrics():
+    pytest.importorskip("tea_tasting")
+    from smoothmean.tea_tasting import Mean, RatioOfMeans
+
+    return [Mean("revenue", covariate="before"), RatioOfMeans("revenue", "sessions", planned=9000)]
+
+
+def analyze(metric):
+    import pandas as pd
+
+    users = pd.DataFrame(heavy(3000, 3), columns=["revenue", "before", "sessions"])
+    return metric.analyze(users.assign(arm=np.arange(3000) % 2), 0, 1, "arm")
+
+
+def on_tea_tasting():
+    for metric in metrics():
+        yield type(metric).__name__, analyze(metric)._asdict()
+
+
+def watched_guard():
+    model, guard = guarded_model()
+    import torch
+
+    inputs = torch.tensor(np.random.RandomState(0).uniform(-1, 1, (16, 3)))
+    model(inputs).sum().backward()
+    yield "sample_factors", guard.sample_factors
+    yield "report", "not guarded" in str(guard.report())
+    yield "restored", (type(guard.state_dict()).__name__, guard.load_state_dict(guard.state_dict()))
+    model.zero_grad()
+    with guard.paused():
+        (model(inputs)[:, 0] * (1 + 1e9 * (torch.arange(16) == 5))).sum().backward()
+    yield "paused", [parameter.grad for parameter in model.parameters()]
+
+
 PARTS = (
     *(means, estimates, bounds, formulas, groups, summaries, configuration, gradients, rivals),
     *(on_pandas, on_polars, on_xarray, on_dask, on_torch, on_sklearn),
     *(shares, weighted, windows, intervals, clipped, comparisons, on_more_hosts),
     *(differentiable, on_jax, guards),
+    *(experiments, tail_intervals, on_tea_tasting, watched_guard),
 )
