@@ -1,4 +1,4 @@
-"""Each step of the proof in docs/mathematics.md, in numbers. There μ = 0 and σ = 1."""
+"""Each step of the proof in docs/reference/mathematics.md, in numbers. There μ = 0 and σ = 1."""
 
 import math
 

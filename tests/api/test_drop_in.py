@@ -192,3 +192,19 @@ def test_data_that_has_no_mean(given, error, message):
 def test_a_longdouble_too_large_is_not_taken_for_infinity():
     with pytest.raises(ValueError, match="longdouble beyond the range"):
         sm.mean(np.full(5, np.longdouble("1e400")))
+
+
+@pytest.mark.parametrize("code", "dgd")
+def test_long_double_and_float64_keep_their_names_even_where_they_are_equal(code):
+    x = np.array([[1, 2, 4], [3, np.nan, 5], [2, 2, 2]], code)
+    for result in (
+        sm.nanmean(x, 0),
+        sm.nanmean(x, 0, noise="mult_g", center=x[0]),
+        sm.nanmean(x.astype("f"), 0, out=np.empty(3, code)),
+        sm.estimate(x, 0).value,
+        sm.average(x, 0, x[0]),
+        sm.group_mean(x[0], [0, 0, 1])[1],
+        sm.rolling_mean(x, 2),
+        sm.soft_clip(x[0]),
+    ):
+        assert result.dtype.char == code

@@ -16,7 +16,8 @@ _BLOCK = 1 << 15
 
 
 def _doubles(name: str, value: ArrayLike) -> Floats:
-    return checks.real_array(name, value, "real numbers").astype(np.float64, copy=False)
+    array = checks.real_array(name, value, "real numbers").astype(np.float64, copy=False)
+    return array.view(np.float64)  # astype leaves a long double as it is, where that is no wider
 
 
 def psi(u: ArrayLike) -> Any:
@@ -83,7 +84,7 @@ def expected_psi(a: ArrayLike, b: ArrayLike, noise: str | Noise) -> Any:
     Notes
     -----
     The closed form of [1]_ can lose every digit when |a| or |b| is large. Quadrature then takes
-    its place; see docs/mathematics.md.
+    its place; see docs/reference/mathematics.md.
 
     References
     ----------

@@ -36,7 +36,7 @@ class MeanOptions(EstimatorOptions, total=False):
 
 
 class Method(Enum):
-    """The rows of the table in docs/choosing.md."""
+    """The rows of the table in docs/guide/mean.md."""
 
     SELF_TUNED = auto()
     SELF_TUNED_SPLIT = auto()

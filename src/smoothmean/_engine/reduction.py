@@ -58,11 +58,13 @@ def reduce(
     if masked:
         results["empty"] = np.empty(shape, bool)
 
-    # If one pass over the whole slices gives the values, it can write them in place.
+    # If one pass over the whole slices gives the values, it can write them in place. Types go by
+    # their codes, because on Windows and Apple Silicon long double compares equal to float64.
     direct = (
         statistic is VALUE
         and options.method in (Method.SELF_TUNED, Method.KNOWN_MOMENT)
-        and dtypes["value"] in (np.float32, np.float64)
+        and dtypes["value"].char in "fd"
+        and dtypes["value"].isnative
     )
     at_a_time = _FEW_SLICES
     if direct and not options.noise.additive:

@@ -50,7 +50,7 @@ def roll(values: NDArray[Any], axis: int, options: Rolling, dtype: np.dtype[Any]
         slices.workers = threads_for(series.size * _VALUES_PER_WINDOW, options.workers)
         window, log_delta = min(options.window, length), -math.log(options.delta)
         passes.roll(slices, window, options.min_count, log_delta, options.outliers, estimates)
-    if estimates.dtype == dtype:
+    if estimates.dtype.char == dtype.char:
         return np.moveaxis(estimates, -1, axis)
     result = np.empty(series.shape, dtype)
     cast_into(result, estimates)

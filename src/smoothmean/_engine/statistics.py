@@ -1,7 +1,7 @@
 """What the public functions want of each slice: the value alone, or with its details."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -84,7 +84,6 @@ def _details_of_fit(fit: dict[str, Floats], options: Options) -> Fields:
     return _details(fit["value"], bound, fit["count"], fit["clipped"], fit["center"], scale)
 
 
-@cache
 def _details_dtypes(value: np.dtype[Any]) -> Dtypes:
     """Only the value is narrowed, as rounding must not shrink an interval."""
     wide = value if value.kind == "m" else np.dtype(np.float64)

@@ -1,4 +1,4 @@
-"""The bytes of a Summary, as docs/summary-format.md describes them."""
+"""The bytes of a Summary, as docs/reference/summary-format.md describes them."""
 
 import math
 import struct

@@ -57,10 +57,8 @@ def mean_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
     """The type of what np.mean returns."""
     if is_small_type(dtype):
         return dtype if "float" in dtype.name else np.dtype(np.float64)
-    # Naming a float by its size gives the native byte order. It also gives float64 for a long
-    # double that is no wider, as on Apple Silicon, where the two types differ only in name.
     if dtype.kind == "f":
-        return np.dtype(f"f{dtype.itemsize}")
+        return np.dtype(dtype.type)  # in native byte order
     return dtype.newbyteorder("=") if dtype.kind == "m" else np.dtype(np.float64)
 
 
