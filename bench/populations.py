@@ -1,7 +1,7 @@
 """The one table of data for the studies. Add a line to use yours too.
 
-The real populations are read from the packages of the `bench` extra. docs/benchmarks.md gives
-their sources and licences.
+The real populations are read from the packages of the `bench` extra. Their sources and licences are
+in docs/evidence/benchmarks.md.
 """
 
 import math

@@ -14,7 +14,7 @@ from bench.paper import findings, grid  # noqa: E402
 from bench.paper.methods import LOG_DELTA, METHODS, Moments  # noqa: E402
 
 TRIALS, SEED = 4000, 2019
-# docs/benchmarks.md explains these, and tests below pin each explanation.
+# docs/evidence/benchmarks.md explains these, and tests below pin each explanation.
 NOT_REPRODUCED = ["add_s comes within 5% of mult_b as variance grows", "mult_b beats mom"]
 
 

@@ -17,7 +17,7 @@ STORED = Path(__file__).parents[1] / "data" / "aggregator-v1.json"
 
 
 class PlainCoordinate:
-    """The rule of docs/coordinates.md for one coordinate, in scalar arithmetic."""
+    """The rule in Aggregator's docstring for one coordinate, in scalar arithmetic."""
 
     def __init__(self, memory=1000, delta=0.01):
         self.memory, self.log_delta = memory, -math.log(delta)

@@ -62,7 +62,8 @@ def deviation_bound(n: ArrayLike, **options: Unpack[BoundOptions]) -> Any:
     Notes
     -----
     Let L = ln(1/δ). With the default noise, a second moment m₂ gives √(2L·m₂/n) [1]_. A variance v
-    gives √(2L·v/(n − 2L)), or Chebyshev's √(v/(2δn)) for n ≤ 2L. docs/mathematics.md has the rest.
+    gives √(2L·v/(n − 2L)), or Chebyshev's √(v/(2δn)) for n ≤ 2L. The other cases are in
+    docs/reference/mathematics.md.
 
     References
     ----------

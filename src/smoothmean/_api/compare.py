@@ -149,7 +149,7 @@ def compare(
     -----
     Each arm has its own center, a trimmed mean. The knee τ solves Σ min(d²/τ², 1) = ln(1/δ)/2 +
     outliers over the residuals d of both arms, which are then clipped to ±τ. The relative interval
-    is Fieller's. docs/inference.md has the details, and docs/accuracy.md the error rates.
+    is Fieller's. docs/reference/mathematics.md has the details.
 
     Examples
     --------

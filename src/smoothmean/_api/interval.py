@@ -90,7 +90,7 @@ def interval(
         A = 1200·z²·r^1.5·max(g − r, 0) / √max(n, 100)
 
     H corrects for the skewness that the sample shows [1]_. A allows for the values that it missed,
-    and was fitted by simulation; see docs/inference.md. The lower end is the mirror image.
+    and was fitted by simulation. The lower end is the mirror image.
 
     The method "tail" fits a generalized Pareto law to the 8 extreme values of each side [2]_. With
     fewer than 20 values it gives the cautious interval.

@@ -33,13 +33,13 @@ def mean(
     """A mean whose error has exponential tails under finite variance alone (Holland 2019).
 
     By default it tunes itself from the data, in one pass. On skewed data it is biased toward the
-    bulk, and it drops rare events among constant values; see docs/limits.md.
+    bulk, and it drops rare events among constant values; see docs/guide/limits.md.
 
     Parameters
     ----------
     a, axis, dtype, out, keepdims, where
         As in `numpy.mean`. Sums are always taken in float64; `dtype` sets the result's type.
-        Dask data gives a lazy Dask array; see docs/streams.md.
+        Dask data gives a lazy Dask array; see docs/reference/dask.md.
     nan_policy : {"propagate", "omit", "raise"}
         Whether NaN makes its slice NaN, is left out, or raises ValueError.
     delta : float
@@ -63,7 +63,7 @@ def mean(
     -------
     scalar or array
         With the shape and dtype that `numpy.mean` gives, or `out`. An empty slice gives NaN and
-        a RuntimeWarning. docs/libraries.md says what other libraries' containers give.
+        a RuntimeWarning. docs/reference/inputs.md says what other libraries' containers give.
 
     Raises
     ------
@@ -83,7 +83,7 @@ def mean(
     The value is c + s·mean(ψ((x − c)/s)), averaged over the noise [1]_; see `psi`. By default the
     budget is z = ln(1/δ)/2 + `outliers`, the center c is the mean without the ⌈z⌉ − 1 smallest and
     largest values, and the scale is s = τ/√2, where the knee τ solves Σ min((x − c)²/τ², 1) = z.
-    docs/mathematics.md covers small samples and the other options.
+    docs/reference/mathematics.md covers small samples and the other options.
 
     References
     ----------

@@ -32,8 +32,8 @@ def rolling_mean(
 ) -> Any:
     """`nanmean` of the trailing window at each position along an axis.
 
-    The conventions are those of `bottleneck.move_mean`. The time does not grow with the window,
-    and a wild value leaves no trace once it has left the window. See docs/rolling.md.
+    The conventions are those of `bottleneck.move_mean`. A wild value leaves no trace once it has
+    left the window. See docs/guide/tables.md.
 
     Parameters
     ----------

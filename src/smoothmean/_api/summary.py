@@ -281,7 +281,7 @@ class Summary:
         Returns
         -------
         bytes
-            See docs/summary-format.md.
+            See docs/reference/summary-format.md.
         """
         return summary_format.encode(Contents(self._shape, self._options, self._snapshot()))
 

@@ -1,4 +1,4 @@
-"""An interval for the true mean, from a sample's moments and range. See docs/inference.md."""
+"""An interval for the true mean, from a sample's moments and range."""
 
 import math
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""An interval for the true mean that fits a law to each tail. See docs/inference.md.
+"""An interval for the true mean that fits a law to each tail. See docs/reference/mathematics.md.
 
 After Taddy, Lopes and Gardner (2016), the largest values exceed the next one by amounts that follow
 a generalized Pareto law, and likewise the smallest. The mean of such a law is uncertain in a way

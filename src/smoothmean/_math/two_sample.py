@@ -1,4 +1,4 @@
-"""Tests and intervals for two means, and the choice between two analyses. See docs/inference.md."""
+"""Tests and intervals for two means, as docs/reference/mathematics.md describes them."""
 
 import math
 from typing import Any, Literal, NamedTuple, TypeAlias

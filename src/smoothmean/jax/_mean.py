@@ -36,7 +36,7 @@ def mean(
 
     It runs on the array's device, copies nothing to the host, and works under `jax.grad`,
     `jax.vmap` and `jax.jit`, where all arguments but `x` must be static. See
-    docs/differentiable.md.
+    docs/reference/pytorch.md.
 
     Parameters
     ----------

@@ -91,7 +91,7 @@ def robust_backward(
     """Like ``loss_fn(model(inputs), targets).backward()``, with a robust mean over the samples.
 
     Adds to the `.grad` of every parameter that requires a gradient and is used. After any error,
-    the model and every `.grad` are as they were. See docs/coordinates.md.
+    the model and every `.grad` are as they were. See docs/reference/pytorch.md.
 
     Parameters
     ----------

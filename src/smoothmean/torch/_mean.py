@@ -26,7 +26,7 @@ def mean(
     """`smoothmean.mean` with its default estimator, as a differentiable function of a tensor.
 
     It runs on the tensor's device, copies nothing to the host, and works under `torch.vmap` and
-    `torch.compile`. On the CPU, outside those, it uses the C core. See docs/differentiable.md.
+    `torch.compile`. On the CPU, outside those, it uses the C core. See docs/reference/pytorch.md.
 
     Parameters
     ----------

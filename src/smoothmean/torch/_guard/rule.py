@@ -1,6 +1,6 @@
 """Which rows to clip, and by how much. Sizes go in and factors come out, on the sizes' device.
 
-The manual states the rule, in docs/gradients.md. No value is ever read, so Python branches only on
+docs/reference/pytorch.md states the rule. No value is ever read, so Python branches only on
 shapes and counts, and a GPU never has to be waited for.
 """
 
