@@ -55,7 +55,7 @@ def race_average(race, label, x, axis, weights):
         partial(np.average, x, axis, weights),
         name="np.average",
         # Along an axis, each of the three means is a pass of its own.
-        limit=1.5 if axis is None else 3.0,
+        limit=1.5 if axis is None else 2.25,
     )
 
 

@@ -253,24 +253,30 @@ static bool mark_masked(sm_run run, const char *flags, bool dropped, double *out
     vec_bits found = {0};
     size_t i = 0;
     for (; i + LANES <= run.count; i += LANES) {
+        prefetch(run.start + i * sm_item_size(run.float32), ROW_LOOKAHEAD, 1);
         const vec x = load_items(run.start, i, run.float32);
         const vec_bits used = unmasked(flags + i, dropped);
         found |= used & is_nan(x);
         vec_store(out + i, (vec)((vec_bits)x | ~used));
     }
+    bool has_nan = any(found);
     for (; i < run.count; i++) {
         const bool used = (flags[i] != 0) != dropped;
-        out[i] = used ? sm_item(run.start, i, run.float32) : NAN;
-        found[0] |= -(int64_t)(used && isnan(out[i]));
+        /* An index, as a branch on random flags would be mispredicted. */
+        const double choices[] = {NAN, sm_item(run.start, i, run.float32)};
+        out[i] = choices[used];
+        has_nan |= used & (choices[1] != choices[1]);
     }
-    return any(found);
+    return has_nan;
 }
 
 static size_t drop_masked(sm_run run, const char *flags, bool dropped, double *out) {
     size_t kept = 0, i = 0;
-    for (; i + LANES <= run.count; i += LANES)
+    for (; i + LANES <= run.count; i += LANES) {
+        prefetch(run.start + i * sm_item_size(run.float32), ROW_LOOKAHEAD, 1);
         kept += store_where(out + kept, unmasked(flags + i, dropped),
                             load_items(run.start, i, run.float32));
+    }
     for (; i < run.count; i++) {
         out[kept] = sm_item(run.start, i, run.float32);
         kept += (flags[i] != 0) != dropped;
