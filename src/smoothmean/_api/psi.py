@@ -1,5 +1,6 @@
 """The truncation ψ and its expectation under noise."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,26 @@ from smoothmean._math.psi import psi as _psi
 from smoothmean._util import checks
 from smoothmean._util.types import Floats
 
-# Python handles signals only between blocks.
-_BLOCK = 1 << 15
+# The temporary arrays of a block stay in the cache, and Python handles Ctrl-C between blocks.
+_BLOCK = 1 << 13
 
 
 def _doubles(name: str, value: ArrayLike) -> Floats:
     array = checks.real_array(name, value, "real numbers").astype(np.float64, copy=False)
     return array.view(np.float64)  # astype leaves a long double as it is, where that is no wider
+
+
+def _in_blocks(fill: Callable[..., object], *arrays: Floats) -> Any:
+    """Calls `fill` on each block of the broadcast arrays, with the block of the result last."""
+    with np.nditer(
+        [*arrays, None],
+        flags=["external_loop", "buffered", "zerosize_ok"],
+        op_flags=[*(["readonly", "aligned"] for _ in arrays), ["writeonly", "allocate"]],
+        buffersize=_BLOCK,
+    ) as blocks:
+        for block in blocks:
+            fill(*block)
+        return blocks.operands[-1][()]
 
 
 def psi(u: ArrayLike) -> Any:
@@ -54,8 +68,9 @@ def psi(u: ArrayLike) -> Any:
     >>> sm.psi([0.6, 1e9]).round(4)
     array([0.564 , 0.9428])
     """
+    values = _doubles("u", in_common(u=u)["u"])
     with np.errstate(under="ignore"):
-        return _psi(_doubles("u", in_common(u=u)["u"]))
+        return _in_blocks(lambda block, out: np.copyto(out, _psi(block)), values)
 
 
 def expected_psi(a: ArrayLike, b: ArrayLike, noise: str | Noise) -> Any:
@@ -108,13 +123,4 @@ def expected_psi(a: ArrayLike, b: ArrayLike, noise: str | Noise) -> Any:
     if isinstance(family, Bernoulli):
         with np.errstate(all="ignore"):
             return family.theta * psi(shifts + spreads) + (1 - family.theta) * psi(shifts)
-    law = family._law(unit_scale=False)
-    with np.nditer(
-        [shifts, spreads, None],
-        flags=["external_loop", "buffered", "zerosize_ok"],
-        op_flags=[["readonly", "aligned"], ["readonly", "aligned"], ["writeonly", "allocate"]],
-        buffersize=_BLOCK,
-    ) as blocks:
-        for block in blocks:
-            law.expected_psi(*block)
-        return blocks.operands[2][()]
+    return _in_blocks(family._law(unit_scale=False).expected_psi, shifts, spreads)
