@@ -126,7 +126,8 @@ class Normal:
         beta = math.sqrt(2 * log_delta)
         if self.additive:
             variance = np.divide(root_moment, beta)
-            return Perturbation(0.0, np.sqrt(variance), 1.0, np.sqrt(variance), 0.5 / variance)
+            deviation = np.sqrt(variance)
+            return Perturbation(0.0, deviation, 1.0, deviation, 0.5 / variance)
         return Perturbation(beta**0.5, beta**-0.5, 1.0, math.sqrt(1 + 1 / beta), beta / 2)
 
     def _law(self, unit_scale: bool) -> Law:
