@@ -61,13 +61,13 @@ def deviation_bound(n: ArrayLike, **options: Unpack[BoundOptions]) -> Any:
 
     Notes
     -----
-    Let L = ln(1/δ). With the default noise, a second moment m₂ gives √(2L·m₂/n) [1]_. A variance v
+    Let L = ln(1/δ). With the default noise, a second moment m₂ gives √(2L·m₂/n) [1]. A variance v
     gives √(2L·v/(n − 2L)), or Chebyshev's √(v/(2δn)) for n ≤ 2L. The other cases are in
     docs/reference/mathematics.md.
 
     References
     ----------
-    .. [1] M. J. Holland (2019), Distribution-robust mean estimation via smoothed random
+    1. M. J. Holland (2019), Distribution-robust mean estimation via smoothed random
        perturbations.
 
     Examples

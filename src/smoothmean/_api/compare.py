@@ -108,13 +108,15 @@ def compare(
     denominators : pair of array_like, optional
         A number for each unit, such as its sessions. The metric is then the sum of the values over
         the sum of these. Like covariates, they are aligned with their arm by label.
-    alternative : {"two-sided", "greater", "less"}
-        "greater" tests whether the treatment's mean is the larger, and gives one-sided intervals.
+    alternative : str
+        "two-sided", or "greater" or "less" for a one-sided test and intervals. "greater" tests
+        whether the treatment's mean is the larger.
     planned : int, optional
         The final size of both arms together. With it, you may look as often as you like and stop
         at any time, even past that size. Keep it the same at every look.
-    method : {"auto", "clipped", "plain"}
-        Pass "clipped" if extreme values are errors, which must have no say. "plain" is Welch's.
+    method : str
+        "auto" chooses between two analyses. Pass "clipped" if extreme values are errors, which must
+        have no say, or "plain" for Welch's test.
     confidence : float
         The nominal coverage of the intervals, between 0 and 1; above 0.5 if they are one-sided.
     delta, workers
@@ -123,8 +125,9 @@ def compare(
         How many values of the two arms together the clipped analysis withstands, or their share.
         By default it is about √m, where m counts the values, less any that fill most of their arm
         with one number, as zeros do in revenue. No more than a quarter of an arm is ever clipped.
-    nan_policy : {"propagate", "omit", "raise"}
-        Whether NaN in any column makes every estimate NaN, drops its unit, or raises ValueError.
+    nan_policy : str
+        With "propagate", NaN in any column makes every estimate NaN. "omit" drops its unit, and
+        "raise" raises ValueError.
 
     Returns
     -------

@@ -41,8 +41,8 @@ class Comparison:
     relative, relative_low, relative_high : float
         ``difference / abs(control)``, and its interval. If the control's mean may be 0, the
         interval is the whole line; if it is 0, `relative` is NaN.
-    method : {"clipped", "plain"}
-        The analysis that gave the fields above. "plain" is Welch's, with nothing clipped.
+    method : str
+        The analysis that gave the fields above: "clipped", or "plain" for Welch's test.
     reason : str
         Why that one, in words that may change.
     plain_difference, plain_low, plain_high, plain_pvalue : float

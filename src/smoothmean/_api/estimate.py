@@ -107,12 +107,12 @@ def estimate(
 
     Notes
     -----
-    With a known moment the bound is `deviation_bound` [1]_. Without, it is the bound for a known
+    With a known moment the bound is `deviation_bound` [1]. Without, it is the bound for a known
     `variance`, with the sample variance put in.
 
     References
     ----------
-    .. [1] M. J. Holland (2019), Distribution-robust mean estimation via smoothed random
+    1. M. J. Holland (2019), Distribution-robust mean estimation via smoothed random
        perturbations.
 
     Examples

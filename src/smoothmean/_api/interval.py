@@ -62,7 +62,7 @@ def interval(
         As in `mean`. Dask data gives lazy ends.
     confidence : float
         The nominal coverage, between 0 and 1.
-    method : {"cautious", "tail"}
+    method : str
         "tail" is far narrower on small samples of skewed data, and mostly covers as often as it
         says. "cautious" covers more often on the very heaviest tails, and is quicker.
     delta, outliers
@@ -89,16 +89,16 @@ def interval(
         H = (3/g)·(1 − ∛(1 − g·(q + g/6)))
         A = 1200·z²·r^1.5·max(g − r, 0) / √max(n, 100)
 
-    H corrects for the skewness that the sample shows [1]_. A allows for the values that it missed,
+    H corrects for the skewness that the sample shows [1]. A allows for the values that it missed,
     and was fitted by simulation. The lower end is the mirror image.
 
-    The method "tail" fits a generalized Pareto law to the 8 extreme values of each side [2]_. With
+    The method "tail" fits a generalized Pareto law to the 8 extreme values of each side [2]. With
     fewer than 20 values it gives the cautious interval.
 
     References
     ----------
-    .. [1] P. Hall (1992), On the removal of skewness by transformation, JRSS B 54(1).
-    .. [2] M. Taddy, H. Lopes and M. Gardner (2016), Scalable semiparametric inference for the
+    1. P. Hall (1992), On the removal of skewness by transformation, JRSS B 54(1).
+    2. M. Taddy, H. Lopes and M. Gardner (2016), Scalable semiparametric inference for the
        means of heavy-tailed distributions.
 
     Examples

@@ -37,20 +37,27 @@ def mean(
 
     Parameters
     ----------
-    a, axis, dtype, out, keepdims, where
-        As in `numpy.mean`. Sums are always taken in float64; `dtype` sets the result's type.
-        Dask data gives a lazy Dask array; see docs/reference/dask.md.
-    nan_policy : {"propagate", "omit", "raise"}
-        Whether NaN makes its slice NaN, is left out, or raises ValueError.
+    a : array_like
+        The data. Dask data gives a lazy Dask array; see docs/reference/dask.md.
+    dtype : dtype, optional
+        The result's type. Sums are always taken in float64.
+    axis, out, keepdims, where
+        As in `numpy.mean`.
+    nan_policy : str
+        With "propagate", NaN makes its slice NaN. "omit" leaves it out, and "raise" raises
+        ValueError.
     delta : float
         In (0, 0.5). Bounds fail with probability at most 2δ; a smaller δ clips more.
-    noise : str or Bernoulli, Normal, Weibull, StudentT
+    noise : str or Bernoulli or Normal or Weibull or StudentT
         "mult_b", "mult_g", "mult_w", "mult_s", "add_g", "add_w", "add_s", or a noise object.
-    center : "auto", "split" or array_like
-        A known center, or "split" to estimate one from the first part of the sample.
-    second_moment, variance : array_like, optional
-        Known bounds on E(X − center)² and on the variance. They fix the scale, and give a
-        guarantee. Like `center`, they broadcast against the result's shape.
+    center : str or array_like
+        A known center, "auto" to find one from the whole sample, or "split" to estimate one from
+        its first part.
+    second_moment : array_like, optional
+        A known bound on E(X − center)², which fixes the scale and gives a guarantee. Like `center`,
+        it broadcasts against the result's shape.
+    variance : array_like, optional
+        A known bound on the variance, which does the same.
     split : float
         With ``center="split"``, the share of the sample that estimates the center.
     outliers : int or float
@@ -75,19 +82,19 @@ def mean(
 
     See Also
     --------
-    interval : An interval for the true mean.
-    estimate : The center, the scale, and a guaranteed bound if a moment is known.
+    `interval` gives an interval for the true mean. `estimate` gives the center, the scale, and a
+    guaranteed bound if a moment is known.
 
     Notes
     -----
-    The value is c + s·mean(ψ((x − c)/s)), averaged over the noise [1]_; see `psi`. By default the
+    The value is c + s·mean(ψ((x − c)/s)), averaged over the noise [1]; see `psi`. By default the
     budget is z = ln(1/δ)/2 + `outliers`, the center c is the mean without the ⌈z⌉ − 1 smallest and
     largest values, and the scale is s = τ/√2, where the knee τ solves Σ min((x − c)²/τ², 1) = z.
     docs/reference/mathematics.md covers small samples and the other options.
 
     References
     ----------
-    .. [1] M. J. Holland (2019), Distribution-robust mean estimation via smoothed random
+    1. M. J. Holland (2019), Distribution-robust mean estimation via smoothed random
        perturbations.
 
     Examples

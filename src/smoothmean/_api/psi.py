@@ -55,11 +55,11 @@ def psi(u: ArrayLike) -> Any:
     Notes
     -----
     ψ(u) = u − u³/6 for |u| ≤ √2, and is constant beyond. It is due to Catoni and Giulini (2017),
-    and lies between −ln(1 − u + u²/2) and ln(1 + u + u²/2), on which the bounds of [1]_ rest.
+    and lies between −ln(1 − u + u²/2) and ln(1 + u + u²/2), on which the bounds of [1] rest.
 
     References
     ----------
-    .. [1] M. J. Holland (2019), Distribution-robust mean estimation via smoothed random
+    1. M. J. Holland (2019), Distribution-robust mean estimation via smoothed random
        perturbations.
 
     Examples
@@ -80,7 +80,7 @@ def expected_psi(a: ArrayLike, b: ArrayLike, noise: str | Noise) -> Any:
     ----------
     a, b : array_like
         Real numbers, which broadcast together.
-    noise : str or Bernoulli, Normal, Weibull, StudentT
+    noise : str or Bernoulli or Normal or Weibull or StudentT
         W is the standard variable of this family: Bernoulli(θ), N(0, 1), Weibull(shape, scale) or
         Student(df), with no shift.
 
@@ -98,12 +98,12 @@ def expected_psi(a: ArrayLike, b: ArrayLike, noise: str | Noise) -> Any:
 
     Notes
     -----
-    The closed form of [1]_ can lose every digit when |a| or |b| is large. Quadrature then takes
+    The closed form of [1] can lose every digit when |a| or |b| is large. Quadrature then takes
     its place; see docs/reference/mathematics.md.
 
     References
     ----------
-    .. [1] M. J. Holland (2019), Distribution-robust mean estimation via smoothed random
+    1. M. J. Holland (2019), Distribution-robust mean estimation via smoothed random
        perturbations.
 
     Examples

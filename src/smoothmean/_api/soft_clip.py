@@ -29,13 +29,16 @@ def soft_clip(
 
     Parameters
     ----------
-    a, where, delta, outliers, workers
-        As in `mean`. Values that are masked, or that `where` leaves out, come back as they were.
+    a, delta, outliers, workers
+        As in `mean`.
+    where : array_like of bool, optional
+        Values that it leaves out, like masked ones, come back as they were.
     axis : None, int or tuple of ints
         Each slice along these axes has its own center and scale. By default all values share them,
         so pass ``axis=0`` to clip each column of a frame by itself.
-    nan_policy : {"propagate", "omit", "raise"}
-        Whether NaN makes its whole slice NaN, stays where it is, or raises ValueError.
+    nan_policy : str
+        With "propagate", NaN makes its whole slice NaN. "omit" leaves it where it is, and "raise"
+        raises ValueError.
 
     Returns
     -------

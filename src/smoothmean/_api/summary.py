@@ -247,8 +247,9 @@ class Summary:
         ----------
         confidence : float
             The nominal coverage, between 0 and 1.
-        method : {"cautious", "tail"}
-            For "tail" the summary must hold 9 extremes a side, as ``Summary(outliers=7)`` does.
+        method : str
+            "cautious" or "tail". The second needs a summary that holds 9 extremes a side, as
+            ``Summary(outliers=7)`` does.
 
         Returns
         -------

@@ -56,11 +56,11 @@ class Bernoulli:
 
     Notes
     -----
-    Its relative entropy is K = θ·ln 2θ + (1 − θ)·ln 2(1 − θ) [1]_, and 0 at θ = 1.
+    Its relative entropy is K = θ·ln 2θ + (1 − θ)·ln 2(1 − θ) [1], and 0 at θ = 1.
 
     References
     ----------
-    .. [1] M. J. Holland (2019), Distribution-robust mean estimation via smoothed random
+    1. M. J. Holland (2019), Distribution-robust mean estimation via smoothed random
        perturbations.
 
     Examples
@@ -103,11 +103,11 @@ class Normal:
     Notes
     -----
     The precision is β = √(2·ln(1/δ)), divided by the root of the second moment if additive. The
-    relative entropy is K = β/2 [1]_.
+    relative entropy is K = β/2 [1].
 
     References
     ----------
-    .. [1] M. J. Holland (2019), Distribution-robust mean estimation via smoothed random
+    1. M. J. Holland (2019), Distribution-robust mean estimation via smoothed random
        perturbations.
 
     Examples
@@ -156,11 +156,11 @@ class Weibull:
     Notes
     -----
     With shape k and scale σ, the relative entropy is K = σᵏ − k·ln σ − 1 if multiplicative, and 0
-    if additive [1]_.
+    if additive [1].
 
     References
     ----------
-    .. [1] M. J. Holland (2019), Distribution-robust mean estimation via smoothed random
+    1. M. J. Holland (2019), Distribution-robust mean estimation via smoothed random
        perturbations.
 
     Examples
@@ -223,11 +223,11 @@ class StudentT:
     Notes
     -----
     The relative entropy is at most K = (ν + 1)/2·(ln(1 + α²/ν) + 4|α|·p/(ν − 1)), where p is the
-    density at 0 [1]_. The multiplicative estimator is divided by α, so that it aims at the mean.
+    density at 0 [1]. The multiplicative estimator is divided by α, so that it aims at the mean.
 
     References
     ----------
-    .. [1] M. J. Holland (2019), Distribution-robust mean estimation via smoothed random
+    1. M. J. Holland (2019), Distribution-robust mean estimation via smoothed random
        perturbations.
 
     Examples

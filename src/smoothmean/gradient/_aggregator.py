@@ -80,12 +80,12 @@ class Aggregator:
 
     See Also
     --------
-    smoothmean.torch.robust_backward : Takes an aggregator for a PyTorch model.
+    `smoothmean.torch.robust_backward` takes an aggregator for a PyTorch model.
 
     Notes
     -----
     Each coordinate carries a knee τ. With L = ln(1/δ) and z = L/2, a batch of n rows that has
-    S = Σx², and the self-tuned knee K about 0, is clipped at ::
+    S = Σx², and the self-tuned knee K about 0, is clipped at:
 
         knee² = decay·τ² + min(S/z, K² + τ²/z)        decay = 1 − 1/max(memory/n, L)
 
@@ -93,7 +93,7 @@ class Aggregator:
 
     References
     ----------
-    .. [1] M. J. Holland (2019). Distribution-robust mean estimation via smoothed random
+    1. M. J. Holland (2019). Distribution-robust mean estimation via smoothed random
        perturbations. It gives the mean at a known scale; the rule that carries one is ours.
 
     Examples

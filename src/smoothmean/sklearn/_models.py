@@ -129,7 +129,7 @@ class RobustRegressor(RegressorMixin, _LinearModel):  # type: ignore[misc]
     Notes
     -----
     A pilot fit of Huber's loss comes first, and its residuals fix a second moment for each
-    coordinate. With r the residuals at w, the coefficients then solve::
+    coordinate. With r the residuals at w, the coefficients then solve:
 
         linear_gradient(X, r, second_moment) + (alpha/n)·w + spring·(w − pilot) = 0
 

@@ -100,9 +100,10 @@ def robust_backward(
         `DistributedDataParallel`, which then averages the ranks' robust means.
     loss_fn : callable
         Takes outputs and targets. What it returns is averaged.
-    inputs, targets : Tensor, or tuple or dict of Tensor
-        With one row for each sample. A tuple or dict of `inputs` is unpacked into the model's
-        arguments. `targets` may be None.
+    inputs : Tensor, or tuple or dict of Tensor
+        With one row for each sample. A tuple or dict is unpacked into the model's arguments.
+    targets : Tensor, or tuple or dict of Tensor, or None
+        With one row for each sample.
     chunk_size : int, optional
         How many samples to differentiate at a time. The result is the same to rounding.
     aggregator : smoothmean.gradient.Aggregator, optional
@@ -110,9 +111,9 @@ def robust_backward(
         samples or fewer, such as a rare word's embedding, gets no gradient.
     scaler : torch.amp.GradScaler, optional
         Stands for ``scaler.scale(loss).backward()``. The returned loss is not scaled.
-    loss_on : {"auto", "sample", "batch"}
-        Whether `loss_fn` sees batches of one sample, or the whole batch. With "auto", PyTorch's
-        loss modules and their subclasses see the whole batch, and anything else sees samples.
+    loss_on : str
+        With "sample", `loss_fn` sees batches of one sample, and with "batch" the whole batch.
+        "auto" is "batch" for PyTorch's loss modules and their subclasses, and otherwise "sample".
     **options
         Those of `smoothmean.mean`, with one number for a center or a moment. A NaN or infinite
         per-sample gradient is never clipped: it reaches `.grad`, or with ``nan_policy="raise"``
@@ -138,7 +139,7 @@ def robust_backward(
 
     See Also
     --------
-    robustify : Clips whole rows, in any model and at a fraction of the cost.
+    `robustify` clips whole rows, in any model and at a fraction of the cost.
 
     Notes
     -----
@@ -147,7 +148,7 @@ def robust_backward(
 
     References
     ----------
-    .. [1] M. J. Holland (2019). Distribution-robust mean estimation via smoothed random
+    1. M. J. Holland (2019). Distribution-robust mean estimation via smoothed random
        perturbations.
 
     Examples

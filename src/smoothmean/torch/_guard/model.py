@@ -250,15 +250,15 @@ def robustify(
     -----
     In a layer with input a and output gradient b, a row's gradient has a size of about r = A‖b‖,
     where A² = ‖a‖² + 1. It is clipped at the knee τ of the remembered rows, where
-    Σ min(r²/τ², 1) = 4L + outliers·rows, with L = ln(1/δ) [1]_, but never below a size that has
+    Σ min(r²/τ², 1) = 4L + outliers·rows, with L = ln(1/δ) [1], but never below a size that has
     recurred. A row beyond 8τ fades toward 0. The manual has the whole rule. Clipping a vector by
-    its norm follows [2]_.
+    its norm follows [2].
 
     References
     ----------
-    .. [1] M. J. Holland (2019). Distribution-robust mean estimation via smoothed random
+    1. M. J. Holland (2019). Distribution-robust mean estimation via smoothed random
        perturbations.
-    .. [2] O. Catoni and I. Giulini (2018). Dimension-free PAC-Bayesian bounds for the estimation of
+    2. O. Catoni and I. Giulini (2018). Dimension-free PAC-Bayesian bounds for the estimation of
        the mean of a random vector.
 
     Examples
