@@ -113,6 +113,11 @@ def test_psi_and_expected_psi():
             assert_close(sm.expected_psi(x, 0, "mult_g"), expected, description)
 
 
+def test_psi_of_an_array_that_takes_many_blocks():
+    x = np.random.default_rng(0).standard_t(3, (700, 301)).T[::-1, ::2]
+    assert_close(sm.psi(x), plain.psi(x), "transposed, reversed and strided")
+
+
 def test_per_slice_options_in_any_layout(rng):
     for description, center in awkward.arrays(0.1):
         if center.dtype != object:

@@ -23,12 +23,10 @@ def _doubles(name: str, value: ArrayLike) -> Floats:
 
 def _in_blocks(fill: Callable[..., object], *arrays: Floats) -> Any:
     """Calls `fill` on each block of the broadcast arrays, with the block of the result last."""
-    with np.nditer(
-        [*arrays, None],
-        flags=["external_loop", "buffered", "zerosize_ok"],
-        op_flags=[*(["readonly", "aligned"] for _ in arrays), ["writeonly", "allocate"]],
-        buffersize=_BLOCK,
-    ) as blocks:
+    operands: Any = [*arrays, None]
+    roles: Any = [["readonly", "aligned"]] * len(arrays) + [["writeonly", "allocate"]]
+    flags: Any = ["external_loop", "buffered", "zerosize_ok"]
+    with np.nditer(operands, flags, roles, buffersize=_BLOCK) as blocks:
         for block in blocks:
             fill(*block)
         return blocks.operands[-1][()]
