@@ -145,24 +145,6 @@ static bool find_knee(knee_search *search, sm_run extremes, frame at, double bul
     return false;
 }
 
-static knee_search guess_knee(sm_run extremes, frame at, double bulk_squares, double budget) {
-    /* Enough to place the knee within a few percent, in 8 KB of stack. */
-    enum { SAMPLE = 1024 };
-    const double *all = (const double *)extremes.start, *innermost = all + extremes.count / 2;
-    const double farther = sm_larger(fabs(innermost[-1] - at.origin), fabs(*innermost - at.origin));
-    const knee_search rough = {.knee = 1.5 * farther};
-    if (extremes.count < 4 * SAMPLE)
-        return rough;
-    double sample[SAMPLE];
-    for (size_t i = 0; i < SAMPLE; i++)
-        sample[i] = all[(2 * i + 1) * extremes.count / (2 * SAMPLE)];
-    const double share = (double)SAMPLE / extremes.count;
-    knee_search fine = rough;
-    return find_knee(&fine, sm_doubles(sample, SAMPLE), at, share * bulk_squares, share * budget)
-               ? fine
-               : rough;
-}
-
 /* Fits many extremes of ordinary size without sorting them; else returns false. */
 static bool fit_unsorted(const sm_summary *summary, double budget, const double *center,
                          sm_fit *fit) {
@@ -175,7 +157,10 @@ static bool fit_unsorted(const sm_summary *summary, double budget, const double 
     sm_moments_rescale(&plain, 1);
     const sm_power_sums of_bulk = bulk_sums(plain, at);
     const sm_run extremes = sm_doubles(summary->held, summary->held_count);
-    knee_search found = guess_knee(extremes, at, of_bulk.s2, budget);
+    /* Any start will do. The knee most often lies a little beyond the innermost extremes. */
+    const double *innermost = summary->held + extremes.count / 2;
+    knee_search found = {
+        .knee = 1.5 * sm_larger(fabs(innermost[-1] - at.origin), fabs(innermost[0] - at.origin))};
     if (!find_knee(&found, extremes, at, of_bulk.s2, budget))
         return false;
     const sm_inner_sums inner = found.inner;
@@ -252,8 +237,8 @@ sm_fit sm_fit_summary(sm_summary *summary, size_t per_side, sm_tuning tuning, co
             fit.last_low = summary->held[k - 1];
             fit.first_high = summary->held[k];
             if (with_details) {
-                sm_select_in_long_list(summary->held, k, 0);
-                sm_select_in_long_list(summary->held + k, k, k - 1);
+                sm_select(summary->held, k, 0);
+                sm_select(summary->held + k, k, k - 1);
                 describe(summary, &fit);
             }
             return fit;

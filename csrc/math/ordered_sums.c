@@ -4,8 +4,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "base/order.h"
 #include "math/psi.h"
+#include "math/ranks.h"
 
 /* Its square is beyond the plain ones, and its cube is still finite. */
 #define FARTHEST 0x1p300

@@ -1,51 +1,73 @@
 #include "math/ranks.h"
 
-#include "base/order.h"
+#include <stdint.h>
+
 #include "math/run_kernels.h"
 
 enum {
-    /* Below this length, a sample costs more than the better pivot saves. */
-    SHORT_LIST = 48,
+    /* The usual length below which insertion beats partitioning. */
+    SHORT_LIST = 16,
     /* It lies on the stack, and a larger one would hardly improve the pivot. */
     LARGEST_SAMPLE = 255,
-    /* A pattern in the values can spoil every sample. sm_select scatters its own. */
-    MOST_ROUNDS = 24,
 };
 
 double sm_rank_with_margin(double expected) { return expected + 3.5 * sqrt(expected) + 2; }
 
 /* As Floyd and Rivest do, it aims a little toward the middle, so that the rank falls on the short
- * side. */
-static double pivot_for(const double *values, size_t count, size_t rank) {
+ * side. Scattered picks defeat patterned input; a fixed seed keeps results reproducible. */
+static double pivot_for(const double *values, size_t count, size_t rank, uint64_t *seed) {
     double sample[LARGEST_SAMPLE];
-    size_t picks = sm_least(count / 64 + 5, LARGEST_SAMPLE), stride = count / picks;
-    for (size_t i = 0; i < picks; i++)
-        sample[i] = values[i * stride];
-    bool low = rank < count / 2;
-    double from_end = (double)(low ? rank : count - 1 - rank) / count * picks;
+    const size_t picks = sm_least(count / 64 + 3, LARGEST_SAMPLE), stride = count / picks;
+    for (size_t i = 0; i < picks; i++) {
+        *seed = *seed * 6364136223846793005u + 1442695040888963407u; /* Knuth's MMIX generator */
+        sample[i] = values[i * stride + (*seed >> 48) * stride / 0x10000];
+    }
+    const bool low = rank < count / 2;
+    const double from_end = (double)(low ? rank : count - 1 - rank) / count * picks;
     size_t aim = sm_least(from_end + sqrt(from_end) + 0.5, picks / 2);
     aim = low ? aim : picks - 1 - aim;
     sm_select(sample, picks, aim);
     return sample[aim];
 }
 
-void sm_select_in_long_list(double *values, size_t count, size_t rank) {
-    for (int round = 0; count > SHORT_LIST && round < MOST_ROUNDS; round++) {
-        double pivot = pivot_for(values, count, rank);
-        size_t front = sm_run_kernels_in_use->partition(values, count, pivot);
-        if (front == count) {
-            /* The pivot is the maximum. Setting its ties aside ensures progress. */
-            front = sm_run_kernels_in_use->partition(values, count, nextafter(pivot, -INFINITY));
-            if (rank >= front)
-                return;
-        }
-        if (rank < front) {
-            count = front;
+/* Parts the values near this rank, and returns the length of the lower part. Both parts are shorter
+ * than the whole. `count` falls if the greatest values turn out to be in their places. */
+static size_t part_near(double *values, size_t *count, size_t rank, uint64_t *seed) {
+    const double pivot = pivot_for(values, *count, rank, seed);
+    const size_t lower = sm_run_kernels_in_use->partition(values, *count, pivot, true);
+    if (lower < *count)
+        return lower;
+    /* The pivot is the maximum. Setting its ties aside ensures progress. */
+    return *count = sm_run_kernels_in_use->partition(values, *count, pivot, false);
+}
+
+static void insertion_sort(double *values, size_t count) {
+    for (size_t i = 1; i < count; i++)
+        sm_insert(values, i, values[i]);
+}
+
+void sm_select(double *values, size_t count, size_t rank) {
+    for (uint64_t seed = count; count > SHORT_LIST && rank < count;) {
+        const size_t lower = part_near(values, &count, rank, &seed);
+        if (rank < lower) {
+            count = lower;
         } else {
-            values += front;
-            count -= front;
-            rank -= front;
+            values += lower;
+            count -= lower;
+            rank -= lower;
         }
     }
-    sm_select(values, count, rank);
+    if (rank < count)
+        insertion_sort(values, count);
+}
+
+void sm_sort(double *values, size_t count) {
+    for (uint64_t seed = count; count > SHORT_LIST;) {
+        const size_t lower = part_near(values, &count, count / 2, &seed), upper = count - lower;
+        /* Recursing on the shorter part bounds the depth. */
+        sm_sort(lower < upper ? values : values + lower, sm_least(lower, upper));
+        values += lower < upper ? lower : 0;
+        count = sm_greatest(lower, upper);
+    }
+    insertion_sort(values, count);
 }

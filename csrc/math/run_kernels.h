@@ -75,8 +75,8 @@ typedef struct {
     /* The same, but only sums the distances inside. */
     size_t (*skim)(sm_run run, sm_range range, double pivot, sm_power_sums *inside,
                    double *outside);
-    /* Moves the values that are at most `limit` to the front, and returns their number. */
-    size_t (*partition)(double *values, size_t count, double limit);
+    /* Moves the values below `limit` to the front, and returns their number. */
+    size_t (*partition)(double *values, size_t count, double limit, bool with_ties);
     /* Closes the gaps, and returns how many values remain. */
     size_t (*drop_nan)(double *values, size_t count);
 } sm_run_kernels;

@@ -42,8 +42,8 @@ void sm_summary_settle(sm_summary *summary, size_t per_side) {
         return;
     double *held = summary->held;
     size_t surplus = count - 2 * per_side;
-    sm_select_in_long_list(held, count, per_side - 1);
-    sm_select_in_long_list(held + per_side, count - per_side, surplus);
+    sm_select(held, count, per_side - 1);
+    sm_select(held + per_side, count - per_side, surplus);
     /* What lies between finite extremes is finite. */
     if (isfinite(held[per_side - 1]) && isfinite(held[per_side + surplus]))
         sm_moments_add(&summary->bulk, held + per_side, surplus);
@@ -227,8 +227,8 @@ sm_range sm_guess_bulk_range(double *sample, size_t size, double share) {
     size_t rank = sm_rank_with_margin(share * size);
     if (2 * rank + 2 > size || sm_run_kernels_in_use->drop_nan(sample, size) < size)
         return none;
-    sm_select_in_long_list(sample, size, rank);
-    sm_select_in_long_list(sample + rank + 1, size - rank - 1, size - 2 * rank - 2);
+    sm_select(sample, size, rank);
+    sm_select(sample + rank + 1, size - rank - 1, size - 2 * rank - 2);
     double low = sample[rank], high = sample[size - 1 - rank];
     /* Ties with the ends become candidates, and too many would not fit. */
     size_t ties = 0;

@@ -8,7 +8,7 @@
 
 #include "math/run_kernels.h"
 #include "math/moments.h"
-#include "base/order.h"
+#include "math/ranks.h"
 
 enum { SM_FEW_EXTREMES = 16 }; /* a side; up to here, insertion beats selection */
 

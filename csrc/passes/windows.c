@@ -148,8 +148,8 @@ static void fit_bundle(const walk *self, cursor *at, sm_fit fit) {
     sm_range bulk_range = {INFINITY, -INFINITY};
     sm_terms head = {0};
     if (count > 2 * per_side) {
-        sm_select_in_long_list(list, count, per_side - 1);
-        sm_select_in_long_list(list + per_side, count - per_side, count - 2 * per_side);
+        sm_select(list, count, per_side - 1);
+        sm_select(list + per_side, count - per_side, count - 2 * per_side);
         bulk_range = (sm_range){list[per_side - 1], list[count - per_side]};
         for (size_t i = per_side; i < count - per_side; i++)
             head = sm_add_terms(head, sm_terms_of(&known.set, list[i], 1));

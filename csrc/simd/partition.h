@@ -7,8 +7,8 @@ typedef struct {
 } unsettled;
 
 /* Needs a vector's room at both ends. */
-INLINE void settle(unsettled *room, vec x, double limit) {
-    const vec_bits low = at_most(x, splat(limit));
+INLINE void settle(unsettled *room, vec x, double limit, bool with_ties) {
+    const vec_bits low = with_ties ? at_most(x, splat(limit)) : less(x, splat(limit));
     const vec ordered = chosen_first(low, x, true);
     vec_store(room->front, ordered);
     vec_store(room->back - LANES, ordered);
@@ -16,7 +16,7 @@ INLINE void settle(unsettled *room, vec x, double limit) {
     room->back -= LANES - count_chosen(low);
 }
 
-static size_t partition(double *values, size_t count, double limit) {
+static size_t partition(double *values, size_t count, double limit, bool with_ties) {
     enum { BATCH = 2 * STEP };
     double aside[3 * BATCH];
     unsettled room = {values, values + count};
@@ -41,17 +41,18 @@ static size_t partition(double *values, size_t count, double limit) {
                 x[j] = in_register(vec_load(from + j * LANES));
 #pragma GCC unroll 8
             for (int j = 0; j < BATCH / LANES; j++)
-                settle(&room, x[j], limit);
+                settle(&room, x[j], limit, with_ties);
         }
     }
     /* The room is now one gap, in which two stores of a vector must not overlap. */
     for (; waiting >= 2 * LANES; waiting -= LANES)
-        settle(&room, vec_load(aside + waiting - LANES), limit);
+        settle(&room, vec_load(aside + waiting - LANES), limit, with_ties);
     while (waiting > 0) {
         const double x = aside[--waiting];
         *room.front = room.back[-1] = x;
-        room.front += x <= limit;
-        room.back -= !(x <= limit);
+        const bool low = with_ties ? x <= limit : x < limit;
+        room.front += low;
+        room.back -= !low;
     }
     return room.front - values;
 }
