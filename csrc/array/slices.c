@@ -112,18 +112,9 @@ static bool are_adjacent_floats(sm_kind kind, ptrdiff_t stride) {
            stride == (ptrdiff_t)sm_item_size(kind == SM_FLOAT32);
 }
 
-/* Whether there are no factors, or adjacent ones of the values' own type and no center. */
-static bool has_plain_factors(const sm_slices *slices) {
-    bool float32 = slices->kind == SM_FLOAT32;
-    return !slices->base[SM_FACTORS] ||
-           (slices->factor_kind == slices->kind && !slices->center &&
-            innermost(&slices->reduced)->of[SM_FACTORS] == (ptrdiff_t)sm_item_size(float32));
-}
-
 /* Whether the kernels can take values that lie this far apart without converting them. */
 static bool is_plain(const sm_slices *slices, ptrdiff_t stride) {
-    return are_adjacent_floats(slices->kind, stride) && !slices->swapped &&
-           has_plain_factors(slices) && !sm_is_masked(slices);
+    return are_adjacent_floats(slices->kind, stride) && !slices->swapped && !sm_is_masked(slices);
 }
 
 static const char *factors_from(const sm_slices *slices, sm_offsets at) {
@@ -214,19 +205,13 @@ static size_t compact(const sm_slices *slices, sm_offsets at, sm_run values, dou
     return slices->omit_nan ? sm_kernels_in_use->runs.drop_nan(out, kept) : kept;
 }
 
-/* Shortens the run to what the buffer holds. Returns false if the products need doubles. */
-static bool multiply_in_buffer(sm_reader reader, sm_offsets at, sm_run *run) {
-    sm_run values = sm_run_part(*run, 0, SM_BUFFER * sizeof(double) / sm_item_size(run->float32));
-    *run = (sm_run){(const char *)reader.buffer, values.count, values.float32};
-    return sm_kernels_in_use->multiply_run(values, factors_from(reader.slices, at), reader.buffer);
-}
-
 bool sm_read_run(sm_reader reader, size_t slice, sm_span *span, sm_run *run) {
     const sm_slices *slices = reader.slices;
     if (span->start >= span->stop)
         return false;
     const sm_offsets stride = *innermost(&slices->reduced);
-    const bool plain = is_plain(slices, stride.of[SM_VALUES]) && !slices->omit_nan;
+    const bool plain =
+        is_plain(slices, stride.of[SM_VALUES]) && !slices->base[SM_FACTORS] && !slices->omit_nan;
     sm_offsets origin = {{0}};
     seek(&slices->kept, slice, &origin);
 
@@ -238,10 +223,8 @@ bool sm_read_run(sm_reader reader, size_t slice, sm_span *span, sm_run *run) {
         if (plain && work == 0 && count >= sm_least(wanted, SM_BUFFER)) {
             *run = (sm_run){slices->base[SM_VALUES] + at.of[SM_VALUES],
                             sm_least(count, LONGEST_RUN), slices->kind == SM_FLOAT32};
-            if (!slices->base[SM_FACTORS] || multiply_in_buffer(reader, at, run)) {
-                span->start += run->count;
-                return sm_carry_on(reader.worker, run->count);
-            }
+            span->start += run->count;
+            return sm_carry_on(reader.worker, run->count);
         }
         count = sm_least(count, SM_BUFFER - work);
         const sm_run values = read_stretch(reader, slice, false, at, count, reader.buffer + filled);
@@ -261,7 +244,13 @@ bool sm_are_columns(const sm_slices *slices) {
 }
 
 bool sm_has_plain_rows(const sm_slices *slices) {
-    return is_plain(slices, innermost(&slices->kept)->of[SM_VALUES]);
+    /* The column kernels apply factors themselves, if those are adjacent and of the values' type.
+     */
+    const bool has_plain_factors =
+        slices->factor_kind == slices->kind && !slices->center &&
+        are_adjacent_floats(slices->kind, innermost(&slices->reduced)->of[SM_FACTORS]);
+    return is_plain(slices, innermost(&slices->kept)->of[SM_VALUES]) &&
+           (!slices->base[SM_FACTORS] || has_plain_factors);
 }
 
 /* Turns the masked values of a row across the slices into NaN. Returns false if that makes them

@@ -5,7 +5,7 @@
 #include "simd/gaps.h"
 #include "simd/piles.h"
 
-enum { NARROW_ROW = 2048, ALIASING_STRIDE = 2048 }; /* bytes */
+enum { ALIASING_STRIDE = 2048 }; /* bytes */
 
 /* Lists have a constant `depth`, so that they can live in registers. Infinities pad their outer
  * ends where `per_side` is less. */
@@ -210,8 +210,8 @@ INLINE void add_fused(const char *at, ptrdiff_t stride, const char *factors, siz
 }
 
 /* For the default on doubles, the lists and the sums fit in the registers together. */
-INLINE void add_fused_band(sm_panel panel, size_t first, size_t rows, ptrdiff_t fixed_ahead,
-                           bool has_factors, sm_column_summaries *all) {
+INLINE void add_fused_band(sm_panel panel, size_t first, size_t rows, bool has_factors,
+                           sm_column_summaries *all) {
     enum { PER_LINE = CACHE_LINE / sizeof(vec) };
     const ptrdiff_t stride = panel.row_stride;
     const char *start = panel.start + (ptrdiff_t)first * stride;
@@ -219,7 +219,7 @@ INLINE void add_fused_band(sm_panel panel, size_t first, size_t rows, ptrdiff_t 
     panel.float32 = false;
     for (size_t column = 0; column < panel.width; column += LANES) {
         const char *at = start + column * sizeof(double);
-        ptrdiff_t ahead = fixed_ahead ? fixed_ahead : lookahead(panel, first, rows, column);
+        ptrdiff_t ahead = lookahead(panel, first, rows, column);
         /* The vectors of a cache line share the prefetching of its rows. */
         ahead += (ptrdiff_t)(column / LANES % PER_LINE * (4 / PER_LINE)) * stride;
         /* A column with a sum of squares is known to vary. */
@@ -231,9 +231,8 @@ INLINE void add_fused_band(sm_panel panel, size_t first, size_t rows, ptrdiff_t 
     all->rows_seen += rows;
 }
 
-/* If `fixed_ahead` is not 0, it says what to prefetch. */
-INLINE void add_band(sm_panel panel, size_t first, ptrdiff_t fixed_ahead, size_t per_side,
-                     sm_column_summaries *all, bool float32) {
+INLINE void add_band(sm_panel panel, size_t first, size_t per_side, sm_column_summaries *all,
+                     bool float32) {
     const size_t seen = all->rows_seen, rows = sm_least(SM_BAND, panel.rows - first);
     const size_t filling = sm_least(2 * per_side - sm_least(seen, 2 * per_side), rows);
     const bool opening = seen <= 2 * per_side, piles = per_side > SM_UNPILED_EXTREMES;
@@ -247,8 +246,7 @@ INLINE void add_band(sm_panel panel, size_t first, ptrdiff_t fixed_ahead, size_t
             pile_up(values, column, per_side, all);
         else
             take_extremes(values, column, per_side, seen, all, &bulk, float32);
-        const ptrdiff_t ahead =
-            fixed_ahead ? fixed_ahead : lookahead(panel, first, SM_BAND, column);
+        const ptrdiff_t ahead = lookahead(panel, first, SM_BAND, column);
         /* The common kinds of band get their own copies, with every count a constant. */
         sm_panel whole = panel_part(panel, first, SM_BAND, column, PATCH_WIDTH, float32);
         if (piles || filling == rows)
@@ -268,52 +266,26 @@ INLINE void add_band(sm_panel panel, size_t first, ptrdiff_t fixed_ahead, size_t
         settle_columns(all, panel.width, per_side);
 }
 
-/* Those of a band of rows that are `step` apart. */
-INLINE const char *gathered_factors(sm_panel panel, size_t first, size_t step, void *room) {
-    if (!panel.factors)
-        return NULL;
-    const size_t item = sm_item_size(panel.float32);
-    for (size_t i = 0; i < SM_BAND; i++)
-        memcpy((char *)room + i * item, panel.factors + (first + i * step) * item, item);
-    return room;
-}
-
 static void summarize_columns(sm_panel panel, size_t per_side, sm_column_summaries *all) {
     all->float32 = panel.float32;
     if (all->omits_nan && all->rows_seen == 0)
         choose_fillers(panel, per_side, all);
-    /* Memory delivers several streams faster than one, and the rows of a narrow band would be one.
-     * So such bands take a row from each eighth of the panel. The stride decides, as the width may
-     * depend on the number of workers. */
-    const size_t bands = panel.rows / SM_BAND, bytes = panel.row_stride;
-    const bool spreads = bytes > 0 && bytes <= NARROW_ROW && bands >= SM_BAND;
     const bool is_default = per_side == 2 && !all->omits_nan;
     /* Taller bands load the lists and sums less often, unless their rows share cache sets. */
-    const bool may_be_tall = !spreads && bytes % ALIASING_STRIDE != 0;
+    const bool may_be_tall = panel.row_stride % ALIASING_STRIDE != 0;
     for (size_t first = 0, height; first < panel.rows; first += height) {
         height = SM_BAND;
-        sm_panel rows = panel;
-        size_t top = first;
-        ptrdiff_t ahead = 0;
-        double factors[SM_BAND];
-        if (spreads && first < bands * SM_BAND) {
-            rows.start += (ptrdiff_t)(first / SM_BAND) * panel.row_stride;
-            rows.row_stride *= (ptrdiff_t)bands;
-            rows.factors = gathered_factors(panel, first / SM_BAND, bands, factors);
-            top = 0;
-            ahead = (ptrdiff_t)(COLUMN_LOOKAHEAD / bytes + 1) * panel.row_stride;
-        }
         if (panel.float32) {
-            add_band(rows, top, ahead, per_side, all, true);
+            add_band(panel, first, per_side, all, true);
         } else if (is_default && all->rows_seen > 2 * per_side && first + SM_BAND <= panel.rows) {
             if (may_be_tall && first + 2 * SM_BAND <= panel.rows)
                 height = 2 * SM_BAND;
-            if (rows.factors)
-                add_fused_band(rows, top, height, ahead, true, all);
+            if (panel.factors)
+                add_fused_band(panel, first, height, true, all);
             else
-                add_fused_band(rows, top, height, ahead, false, all);
+                add_fused_band(panel, first, height, false, all);
         } else {
-            add_band(rows, top, ahead, per_side, all, false);
+            add_band(panel, first, per_side, all, false);
         }
     }
 }

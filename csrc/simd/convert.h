@@ -94,23 +94,7 @@ INLINE void convert_loop(conversion job, sm_kind kind, size_t size, ptrdiff_t st
         out[i] = as_double(read_number(start + (ptrdiff_t)i * stride, size, swapped), kind);
 }
 
-/* Left to itself, the compiler widens strided floats one at a time. */
-INLINE conversion gather_floats(conversion job) {
-#pragma GCC unroll 2
-    for (; job.count > LANES; job.count -= LANES) {
-        half_floats items = {0};
-        for (int lane = 0; lane < LANES; lane++)
-            items[lane] = read_number(job.start + lane * job.stride, sizeof(float), false).f32;
-        vec_store(job.out, widen(items));
-        job.start += LANES * job.stride;
-        job.out += LANES;
-    }
-    return job;
-}
-
 INLINE bool convert_kind(conversion job, sm_kind kind, size_t size) {
-    if (kind == SM_FLOAT32 && !job.swapped && job.stride != sizeof(float))
-        job = gather_floats(job);
     if (job.swapped)
         convert_loop(job, kind, size, job.stride, true);
     else if (job.stride == (ptrdiff_t)size)
@@ -190,28 +174,6 @@ static void transpose(const double *stretches, ptrdiff_t stride, size_t length, 
 static void narrow(const double *values, size_t count, float *out) {
     for (size_t i = 0; i < count; i++)
         out[i] = values[i];
-}
-
-INLINE bool multiply_run_typed(sm_run run, const char *factors, char *out, bool float32) {
-    const size_t item = sm_item_size(float32), whole = run.count * item / sizeof(vec) * sizeof(vec);
-    vec_bits lost = {0};
-    for (size_t byte = 0; byte < whole; byte += sizeof(vec)) {
-        prefetch(run.start + byte, ROW_LOOKAHEAD, 1);
-        vec product = pack_multiply(vec_load(run.start + byte), vec_load(factors + byte), float32);
-        lost |= pack_is_nan(product, float32);
-        vec_store(out + byte, product);
-    }
-    vec rest = {0}, rest_factors = {0};
-    memcpy(&rest, run.start + whole, run.count * item - whole);
-    memcpy(&rest_factors, factors + whole, run.count * item - whole);
-    rest = pack_multiply(rest, rest_factors, float32);
-    memcpy(out + whole, &rest, run.count * item - whole);
-    return !float32 || !any(~equal((vec)(lost | pack_is_nan(rest, float32)), splat(0)));
-}
-
-static bool multiply_run(sm_run run, const char *factors, void *out) {
-    return run.float32 ? multiply_run_typed(run, factors, out, true)
-                       : multiply_run_typed(run, factors, out, false);
 }
 
 static bool has_nan(const double *values, size_t count) {

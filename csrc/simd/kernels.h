@@ -21,9 +21,6 @@ typedef struct {
     void (*transpose)(const double *stretches, ptrdiff_t stride, size_t length, size_t width,
                       ptrdiff_t ahead, double *out);
     void (*narrow)(const double *values, size_t count, float *out);
-    /* Writes the products of a run with as many factors of its type, in that type. Returns false if
-     * a float cannot hold one. */
-    bool (*multiply_run)(sm_run run, const char *factors, void *out);
     bool (*has_nan)(const double *values, size_t count);
     /* Writes the values whose adjacent flags are not `dropped`, and returns their number. The run
      * may be doubles in `out` itself. */

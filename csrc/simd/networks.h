@@ -58,9 +58,10 @@ INLINE void sort_group(vec *x, int rows, bool float32) {
         order(&x[merge[i][0]], &x[merge[i][1]], float32);
 }
 
-/* Like `exchange` for each of four or eight sorted packs, in about half the comparisons. `depth`,
+/* Like `exchange` for each of four or eight packs, in about half the comparisons. `depth`,
  * the extremes a side, is a power of two. */
-INLINE void exchange_sorted(vec *held, int depth, vec *x, int rows, bool float32) {
+INLINE void exchange_group(vec *held, int depth, vec *x, int rows, bool float32) {
+    sort_group(x, rows, float32);
     const int candidates = depth < rows ? depth : rows;
 #pragma GCC unroll 8
     for (int i = 0; i < candidates; i++)
@@ -72,11 +73,6 @@ INLINE void exchange_sorted(vec *held, int depth, vec *x, int rows, bool float32
     for (int i = 0; i < candidates; i++)
         order(&x[rows - 1 - i], &held[depth + i], float32);
     sort_bent_list(held + depth, depth, float32);
-}
-
-INLINE void exchange_group(vec *held, int depth, vec *x, int rows, bool float32) {
-    sort_group(x, rows, float32);
-    exchange_sorted(held, depth, x, rows, float32);
 }
 
 #endif

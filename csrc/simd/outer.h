@@ -52,13 +52,6 @@ INLINE vec product(const char *columns, sm_factor_list list, size_t entry, bool 
     return float32 ? (vec)((vec_floats)values * (vec_floats)factor) : values * factor;
 }
 
-INLINE void sorted_products(vec *x, const char *columns, sm_factor_list list, size_t entry,
-                            bool float32) {
-    for (int i = 0; i < 4; i++)
-        x[i] = in_register(product(columns, list, entry + i, float32));
-    sort_four(x, float32);
-}
-
 /* Fills the extremes with zeros as far as there are any, then with products. Returns how many
  * entries that took. */
 INLINE size_t open_extremes(vec *held, size_t per_side, const char *columns, sm_factor_list list,
@@ -85,58 +78,6 @@ INLINE void add_products(vec_sums *sums, vec_bits *varies, vec pack, bool float3
         *varies |= (vec_bits)pack;
 }
 
-/* With two extremes a side, entries go four at a time. Returns the first that is left. */
-INLINE size_t add_fours_of_doubles(vec_sums *sums, vec_bits *varies, vec *held, const char *columns,
-                                   sm_factor_list list, size_t entry, size_t stop) {
-    for (; entry + 4 <= stop; entry += 4) {
-        vec x[4];
-        sorted_products(x, columns, list, entry, false);
-        exchange_sorted(held, 2, x, 4, false);
-        for (int i = 0; i < 4; i++)
-            add_products(sums, varies, x[i], false);
-    }
-    return entry;
-}
-
-typedef struct {
-    vec packs[4];
-} waiting_floats;
-
-INLINE void keep_bulk(waiting_floats *bulk, vec *held, vec *x) {
-    exchange_sorted(held, 2, x, 4, true);
-    for (int i = 0; i < 4; i++)
-        bulk->packs[i] = x[i];
-    __asm__("" : "+m"(*bulk)); /* from memory, floats widen with no shuffle */
-}
-
-INLINE void add_waiting(vec_sums *sums, const waiting_floats *bulk, vec one) {
-#pragma GCC unroll 8
-    for (int i = 0; i < 8; i++) {
-        vec x = load_items((const char *)bulk->packs, i * LANES, true);
-        sums[i % 2].s1 = vec_fma(x, one, sums[i % 2].s1);
-        add_higher_powers(&sums[i % 2], x);
-        sums[i % 2] = sums_in_registers(sums[i % 2]);
-    }
-}
-
-/* The same for floats, of which there must be four. They have twice the sums to a comparison, so
- * it pays to take each group's sums during the comparisons of the next. */
-INLINE size_t add_fours_of_floats(vec_sums *sums, vec *held, const char *columns,
-                                  sm_factor_list list, size_t entry, size_t stop) {
-    const vec one = opaque_one();
-    waiting_floats bulk;
-    vec x[4];
-    sorted_products(x, columns, list, entry, true);
-    keep_bulk(&bulk, held, x);
-    for (entry += 4; entry + 4 <= stop; entry += 4) {
-        sorted_products(x, columns, list, entry, true);
-        add_waiting(sums, &bulk, one);
-        keep_bulk(&bulk, held, x);
-    }
-    add_waiting(sums, &bulk, one);
-    return entry;
-}
-
 INLINE void summarize_pack(const char *columns, const char *marks, sm_factor_list list,
                            size_t per_side, sm_column_summaries *all, size_t column, bool float32) {
     vec held[2 * SM_FEW_EXTREMES];
@@ -145,9 +86,14 @@ INLINE void summarize_pack(const char *columns, const char *marks, sm_factor_lis
     for (bool first = true; first || entry < list.count; first = false) {
         const size_t stop = sm_least(entry + PRODUCTS_PER_SUM, list.count);
         vec_sums sums[2] = {0};
-        if (per_side == 2 && entry + 4 <= stop)
-            entry = float32 ? add_fours_of_floats(sums, held, columns, list, entry, stop)
-                            : add_fours_of_doubles(sums, &varies, held, columns, list, entry, stop);
+        /* With two extremes a side, four entries at a time take fewer comparisons. */
+        for (vec x[4]; per_side == 2 && entry + 4 <= stop; entry += 4) {
+            for (int i = 0; i < 4; i++)
+                x[i] = in_register(product(columns, list, entry + i, float32));
+            exchange_group(held, 2, x, 4, float32);
+            for (int i = 0; i < 4; i++)
+                add_products(sums, &varies, x[i], float32);
+        }
         for (; entry < stop; entry++)
             add_products(sums, &varies,
                          exchange(held, per_side, product(columns, list, entry, float32), float32),

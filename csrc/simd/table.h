@@ -18,7 +18,6 @@ const sm_kernels TABLE = {
     .convert = convert,
     .transpose = transpose,
     .narrow = narrow,
-    .multiply_run = multiply_run,
     .has_nan = has_nan,
     .drop_masked = drop_masked,
     .mark_masked = mark_masked,

@@ -226,9 +226,12 @@ INLINE sm_panel multiplied(sm_panel part, patch *room) {
 enum { COLUMN_LOOKAHEAD = 512 };
 
 /* What to prefetch at this column of a band: further along its rows, then the next band's start,
- * and after the last band the next tile's. */
+ * and after the last band the next tile's. Narrow rows are one stream, which is fetched two bands
+ * ahead. */
 INLINE ptrdiff_t lookahead(sm_panel panel, size_t first_row, size_t rows, size_t column) {
     const size_t item = sm_item_size(panel.float32);
+    if (panel.row_stride > 0 && panel.row_stride <= ROW_LOOKAHEAD)
+        return (ptrdiff_t)sm_greatest(2 * rows * panel.row_stride, ROW_LOOKAHEAD);
     if (column * item + COLUMN_LOOKAHEAD < panel.width * item)
         return COLUMN_LOOKAHEAD;
     if (first_row + rows < panel.rows)
