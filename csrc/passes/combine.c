@@ -70,7 +70,7 @@ static const double *combine_tile(const combination *self, sm_tile tile, sm_tile
     }
     /* A short sample's list may not be full, and is fitted with just the extremes that it needs. */
     size_t per_side = request->per_side;
-    if (!request->table && count <= 2 * per_side)
+    if (!request->table && !request->step && count <= 2 * per_side)
         per_side = sm_trimmed(sm_tuning_at(request, tile.first), count);
     if (held == 0 || held < 2 * per_side || count <= 2 * per_side)
         return NULL;
@@ -124,8 +124,7 @@ sm_status sm_combine(const sm_summary_table *parts, size_t part_count, size_t co
     const size_t per_side = request->per_side;
     combination self = {parts, part_count, count, request, 0};
     /* With no extremes, a table may hold no value to take a pivot from. */
-    if (count >= LEAST_COLUMNS && per_side > 0 && per_side <= SM_EXTREMES_IN_LANES &&
-        !request->given_knee.start)
+    if (count >= LEAST_COLUMNS && per_side > 0 && sm_can_deliver_tiles(request))
         self.tile_bytes = sm_tile_scratch_size(per_side);
     return sm_run_tasks(job, do_task, &self, sm_divide_up(count, TILE),
                         self.tile_bytes + sm_summary_size(per_side) * sizeof(double));

@@ -3,36 +3,6 @@
 #include "array/pass.h"
 
 typedef struct {
-    sm_pass pass;
-    double *counts;
-} count_pass;
-
-static size_t count_span(sm_reader reader, size_t slice, sm_span span) {
-    size_t count = 0;
-    for (sm_run run; sm_read_run(reader, slice, &span, &run);)
-        count += run.count;
-    return count;
-}
-
-static void add_count(const sm_pass *pass, sm_workspace space, size_t slice, sm_span span,
-                      double *state) {
-    (void)pass;
-    *state += count_span(space.reader, slice, span);
-}
-
-static void finish_count(const sm_pass *pass, sm_workspace space, size_t slice, double *state) {
-    ((const count_pass *)pass)->counts[slice] = *state + sm_zeros_of(space.reader.slices, slice);
-}
-
-sm_status sm_count(const sm_slices *slices, double *counts, sm_job job) {
-    count_pass self = {
-        .pass = {.state_size = 1, .add = add_count, .merge = sm_add_states, .finish = finish_count},
-        .counts = counts,
-    };
-    return sm_run_pass(&self.pass, slices, job);
-}
-
-typedef struct {
     const sm_slices *slices;
     sm_parameter counts;
     double *positions;
@@ -46,8 +16,9 @@ static void locate_one(const void *argument, sm_worker *worker, size_t slice) {
     /* Reading no more positions than values are wanted cannot overshoot. */
     while (wanted > 0 && rest.start < rest.stop && sm_carry_on(worker, 1)) {
         sm_span next = {rest.start, sm_least(rest.start + wanted, rest.stop)};
-        wanted -= count_span(reader, slice, next);
         rest.start = next.stop;
+        for (sm_run run; sm_read_run(reader, slice, &next, &run);)
+            wanted -= run.count;
     }
     self->positions[slice] = rest.start;
 }

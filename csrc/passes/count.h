@@ -1,11 +1,8 @@
-/* Passes that count: values, values beyond the knees, and positions. */
+/* Passes that count: values beyond the knees, and positions. */
 #ifndef SM_COUNT_H
 #define SM_COUNT_H
 
 #include "array/slices.h"
-
-/* How many values each slice has that are not left out. */
-sm_status sm_count(const sm_slices *slices, double *counts, sm_job job);
 
 /* The position just past each slice's first `counts` values. */
 sm_status sm_locate(const sm_slices *slices, sm_parameter counts, double *positions, sm_job job);

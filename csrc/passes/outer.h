@@ -2,7 +2,7 @@
 #ifndef SM_OUTER_H
 #define SM_OUTER_H
 
-#include "passes/step.h"
+#include "array/slices.h"
 
 /* Columns of factors, with zeros left out. Column j has the entries from starts[j] to stops[j]. */
 typedef struct {

@@ -9,14 +9,13 @@ void sm_deliver(const sm_request *request, size_t index, sm_summary *summary) {
         memset(out + used, 0, (size - used) * sizeof *out);
         return;
     }
-    bool centered = request->given_center.start;
-    double center = centered ? sm_parameter_at(request->given_center, index) : 0;
-    if (request->given_knee.start) {
-        sm_summary_sort(summary, request->per_side);
-        double value = sm_value_at(summary, center, sm_parameter_at(request->given_knee, index));
+    if (request->step) {
+        double value = sm_step_summary(summary, request->per_side, *request->step, index);
         sm_write(request->fields[SM_VALUE], index, &value, 1);
         return;
     }
+    bool centered = request->given_center.start;
+    double center = centered ? sm_parameter_at(request->given_center, index) : 0;
     sm_fit fit = sm_fit_summary(summary, request->per_side, sm_tuning_at(request, index),
                                 centered ? &center : NULL, sm_wants_details(request));
     sm_write_fit(request, index, &fit);

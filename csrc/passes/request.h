@@ -15,7 +15,7 @@ typedef struct {
     double half_log;
     sm_parameter outliers;
     sm_parameter given_center;
-    sm_parameter given_knee; /* only with a given center, and only for the value */
+    const sm_step *step; /* if not NULL, it gives the value, and the center must be given as 0 */
     sm_output fields[SM_FIELDS];
     double *table; /* if wanted, the summaries go here, sorted, and nothing is fitted */
 } sm_request;

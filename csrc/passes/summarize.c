@@ -93,7 +93,9 @@ static bool scan_tile(const sm_pass *pass, sm_workspace space, sm_tile tile, sm_
     const bool fills_gaps =
         !centered && per_side <= SM_FEW_EXTREMES &&
         (sm_is_masked(slices) || (slices->omit_nan && !slices->base[SM_FACTORS]));
-    if (span.stop - span.start <= 2 * per_side || (sm_is_masked(slices) && !fills_gaps))
+    const size_t rows = span.stop - span.start;
+    const bool lacks_bulk = rows <= 2 * per_side;
+    if ((lacks_bulk && !(request->step && final)) || (sm_is_masked(slices) && !fills_gaps))
         return false;
 
     sm_column_summaries *columns = &((sm_tile_scratch *)space.scratch)->columns;
@@ -104,7 +106,14 @@ static bool scan_tile(const sm_pass *pass, sm_workspace space, sm_tile tile, sm_
         sm_kernels_in_use->summarize_columns(panel, per_side, columns);
     if (span.start < span.stop || !sm_carry_on(space.reader.worker, 0))
         return false;
+    if (lacks_bulk) { /* a step clips about 0, so zeros can be its bulk and change nothing */
+        static const double zeros[SM_TILE];
+        const sm_panel panel = {(const char *)zeros, 0,   2 * per_side + 1 - rows, width,
+                                columns->float32,    NULL};
+        sm_kernels_in_use->summarize_columns(panel, per_side, columns);
+    }
     sm_kernels_in_use->settle_columns(columns, width, per_side);
+    columns->rows_seen = rows;
     for (size_t column = 0; fills_gaps && column < width; column++)
         columns->counts[column] =
             columns->rows_seen - sm_item((const char *)columns->gaps, column, columns->float32);
@@ -189,7 +198,7 @@ sm_status sm_summarize(const sm_slices *slices, const sm_request *request, sm_jo
                  .finish = finish},
         .request = *request,
     };
-    if (per_side <= SM_EXTREMES_IN_LANES && slices->count > 1 && !request->given_knee.start) {
+    if (sm_can_deliver_tiles(request) && slices->count > 1) {
         self.pass.scratch_size = sm_tile_scratch_size(per_side);
         self.pass.tile_width = per_side > SM_FEW_EXTREMES ? SM_PILED_TILE : 0;
         self.pass.scan_tile = scan_tile;

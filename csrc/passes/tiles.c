@@ -63,14 +63,23 @@ const double *sm_deliver_tile(const sm_request *request, sm_tile tile, size_t pe
                               sm_tile_scratch *scratch) {
     sm_column_summaries *columns = &scratch->columns;
     sm_column_fits *fits = &scratch->fits;
+    const size_t width = sm_padded(tile.width);
     if (request->table) {
         tabulate(request, tile, scratch);
+        return fits->value;
+    }
+    if (request->step) {
+        const sm_step *step = request->step;
+        const sm_parameter carried = {(const char *)step->carried, sizeof(double), false};
+        sm_read_parameters(carried, tile, fits->knee);
+        sm_kernels_in_use->outer.step_columns(columns, width, per_side, step->rule, fits);
+        memcpy(step->after + tile.first, fits->knee, tile.width * sizeof(double));
+        sm_write(request->fields[SM_VALUE], tile.first, fits->value, tile.width);
         return fits->value;
     }
 
     /* A column cannot be fitted here if its budget asks for more extremes than there are. */
     const sm_tuning tuning = sm_tuning_at(request, tile.first);
-    const size_t width = sm_padded(tile.width);
     if (!columns->uneven &&
         (request->outliers.stride || sm_trimmed(tuning, columns->rows_seen) != per_side)) {
         for (size_t column = 0; column < width; column++)

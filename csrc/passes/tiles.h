@@ -15,6 +15,10 @@ static inline size_t sm_tile_scratch_size(size_t per_side) {
     return offsetof(sm_tile_scratch, columns) + sm_columns_size(per_side);
 }
 
+static inline bool sm_can_deliver_tiles(const sm_request *request) {
+    return request->per_side <= (request->step ? SM_FEW_EXTREMES : SM_EXTREMES_IN_LANES);
+}
+
 /* Copies out 2·per_side extremes and the bulk. Returns false if the column must be redone. */
 bool sm_read_column(sm_column_summaries *columns, size_t column, size_t per_side, double *extremes,
                     sm_moments *bulk);

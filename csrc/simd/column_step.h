@@ -1,5 +1,4 @@
-/* The Aggregator's step, one column to a lane. gradient/_aggregator_rule.py explains the rule, and
- * takes the columns whose magnitudes are beyond the plain squares here. */
+/* The Aggregator's step (see math/step.h), one column to a lane, for ordinary magnitudes. */
 #include "simd/vector.h"
 
 INLINE void load_extremes(const sm_column_summaries *all, size_t column, size_t per_side, vec *x,
@@ -49,7 +48,8 @@ INLINE void step_typed(const sm_column_summaries *all, size_t width, size_t per_
             vec past = carried * carried;
             past = vec_select(less(carried, splat(0)), vec_min(past, whole[v]), past);
             vec farthest[SM_FEW_EXTREMES], near = part_extremes(x, per_side, bulk, farthest);
-            vec own = knees_squared(farthest, per_side, near, shares);
+            vec own =
+                rule.own_budget > 0 ? knees_squared(farthest, per_side, near, shares) : splat(0);
             vec admitted = vec_min(whole[v], vec_fma(past, per_budget, own));
             vec_bits sound =
                 at_most(squares, splat(SM_GREATEST_SQUARES)) & has_plain_square(carried);
@@ -61,11 +61,11 @@ INLINE void step_typed(const sm_column_summaries *all, size_t width, size_t per_
             knee[v] = vec_sqrt(used[v]);
             per_cube[v] = keep_where(~is_zero(used[v]), (1.0 / 3) / used[v]);
             vec carried = vec_load(fits->knee + column);
-            vec after = vec_min(knee[v], carried + carried);
+            vec after = vec_min(knee[v], SM_MOST_GROWTH * carried);
             vec_bits silent = is_zero(whole[v]), unsettled = at_most(carried, splat(0));
             if (any(unsettled & ~silent)) {
                 vec widest = vec_sqrt(whole[v]);
-                vec confirmed = vec_min(knee[v], 2 * vec_min(-carried, widest));
+                vec confirmed = vec_min(knee[v], SM_MOST_GROWTH * vec_min(-carried, widest));
                 vec suggested = -vec_select(is_zero(knee[v]), widest, knee[v]);
                 after = vec_select(unsettled, vec_select(is_zero(carried), suggested, confirmed),
                                    after);
@@ -80,7 +80,8 @@ INLINE void step_typed(const sm_column_summaries *all, size_t width, size_t per_
                 sum += clipped;
                 cubes = vec_fma(clipped * clipped, clipped, cubes);
             }
-            vec_store(fits->value + column, vec_fnma(cubes, per_cube[v], sum) * per_value);
+            const vec share = all->uneven ? 1 / vec_load(all->counts + column) : per_value;
+            vec_store(fits->value + column, vec_fnma(cubes, per_cube[v], sum) * share);
         }
     }
 }

@@ -2,6 +2,7 @@
 #ifndef SM_OUTER_KERNELS_H
 #define SM_OUTER_KERNELS_H
 
+#include "math/step.h"
 #include "simd/operands.h"
 
 /* A matrix cut into strips of `step` columns, each stored by itself, row after row. One more row
@@ -20,13 +21,6 @@ typedef struct {
     size_t count, zeros;
 } sm_factor_list;
 
-/* The constants of the rule that gradient/_aggregator_rule.py explains. */
-typedef struct {
-    double budget;     /* z */
-    double own_budget; /* that of the batch's own knee */
-    double decay;
-} sm_step_rule;
-
 typedef struct {
     /* Copies a panel of any width, and pads it with zeros. No factor will exceed `largest`. */
     void (*cut_strips)(sm_panel panel, double largest, sm_strips strips);
@@ -34,7 +28,7 @@ typedef struct {
      * summaries on. There must be more than 2·per_side products, zeros included. */
     void (*summarize_products)(sm_strips strips, sm_factor_list list, size_t per_side,
                                sm_column_summaries *summaries, size_t column);
-    /* From summaries about the pivot 0, with per_side = ceil(own_budget) - 1. Turns each entry of
+    /* From summaries about the pivot 0, as sm_step_summary needs them. Turns each entry of
      * `fits->knee` from the carried knee into the one to carry on. */
     void (*step_columns)(const sm_column_summaries *summaries, size_t width, size_t per_side,
                          sm_step_rule rule, sm_column_fits *fits);

@@ -108,6 +108,15 @@ cdef extern from "array/pass.h" nogil:
         SM_SEGMENT
 
 
+cdef extern from "math/step.h" nogil:
+    ctypedef struct sm_step_rule:
+        double budget, own_budget, decay
+    ctypedef struct sm_step:
+        sm_step_rule rule
+        const double *carried
+        double *after
+
+
 cdef extern from "passes/summarize.h" nogil:
     ctypedef struct sm_tuning:
         double half_log, outliers
@@ -115,7 +124,8 @@ cdef extern from "passes/summarize.h" nogil:
     ctypedef struct sm_request:
         size_t per_side
         double half_log
-        sm_parameter outliers, given_center, given_knee
+        sm_parameter outliers, given_center
+        const sm_step *step
         sm_output *fields
         double *table
 
@@ -154,7 +164,6 @@ cdef extern from "passes/smooth.h" nogil:
 
 
 cdef extern from "passes/count.h" nogil:
-    sm_status sm_count(const sm_slices *, double *counts, sm_job)
     sm_status sm_locate(const sm_slices *, sm_parameter counts, double *positions, sm_job)
     sm_status sm_take_tallies(
         const sm_slices *, sm_parameter center, sm_parameter scale, sm_tally *, sm_job

@@ -32,7 +32,7 @@ class Request:
         outliers: PerSlice,
         center: PerSlice | None,
         out: Floats | None = None,
-        knee: PerSlice | None = None,
+        step: Step | None = None,
     ) -> None: ...
     @property
     def results(self) -> dict[str, Floats]: ...
@@ -117,7 +117,6 @@ class Step:
     def __init__(self, budget: float, own_budget: float, decay: float, carried: Floats) -> None: ...
     @property
     def after(self) -> Floats: ...
-    def take(self, slices: Slices, out: Floats) -> None: ...
 
 class Products:
     workers: int

@@ -72,12 +72,9 @@ def fit(
     log_delta: float,
     outliers: PerSlice,
     center: PerSlice | None,
-    knee: PerSlice | None = None,
 ) -> dict[str, Floats]:
-    """Like `Slices.fit`. With a `knee` and a `center`, it gives the value at those."""
-    request = passes.Request(
-        fields, len(table.rows), table.per_side, log_delta, outliers, center, knee=knee
-    )
+    """Like `Slices.fit`."""
+    request = passes.Request(fields, len(table.rows), table.per_side, log_delta, outliers, center)
     return request.combine([table])
 
 

@@ -14,7 +14,7 @@ from smoothmean._util import checks
 from smoothmean._util.types import Floats
 from smoothmean.gradient import _aggregator_state
 from smoothmean.gradient._aggregator_rule import KneeRule
-from smoothmean.gradient._gradients import ArrayGradients, Gradients
+from smoothmean.gradient._gradients import Gradients
 
 _UNNAMED = ""
 
@@ -154,23 +154,24 @@ class Aggregator:
         if not isinstance(gradients, Mapping):
             return self.step({_UNNAMED: gradients})[_UNNAMED]
         given = {name: _as_rows(name, a, self._bases.get(name)) for name, a in gradients.items()}
-        means = self._step({k: ArrayGradients(a.values, self._options) for k, a in given.items()})
+        means = self._step({name: a.values for name, a in given.items()})
         self._bases |= {name: a.basis for name, a in given.items() if name in self._knees}
         return {name: means[name].astype(a.result_dtype, copy=False) for name, a in given.items()}
 
-    def _step(self, batches: Mapping[str, Gradients]) -> dict[str, Floats]:
-        means, knees, all_finite = {}, {}, True
+    def _step(self, batches: Mapping[str, Gradients | NDArray[Any]]) -> dict[str, Floats]:
+        means, knees = {}, {}
         for name, batch in batches.items():
-            carried = self._knees[name] if name in self._knees else np.zeros(batch.shape)
-            if carried.shape != batch.shape:
+            is_array = isinstance(batch, np.ndarray)
+            count, *shape = batch.shape if is_array else (batch.count, *batch.shape)
+            carried = self._knees[name] if name in self._knees else np.zeros(shape)
+            if list(carried.shape) != shape:
                 raise ValueError(
                     f"each row of {_label(name)} must have shape {carried.shape}, as in earlier "
-                    f"steps, got shape {batch.shape}"
+                    f"steps, got shape {tuple(shape)}"
                 )
-            rule = KneeRule(batch.count, self._options.log_delta, self._memory)
-            means[name], knees[name], is_finite = rule.step(carried, batch)
-            all_finite &= is_finite
-        if all_finite:
+            rule = KneeRule(count, self._options, self._memory)
+            means[name], knees[name] = rule.step(carried, batch)
+        if not any(np.isnan(own.min(initial=0)) for own in knees.values()):
             self._knees = self._knees | knees
         return means
 

@@ -4,7 +4,7 @@
      "gradients": {name: {"shape": [int, ...], "knees": str}}}
 
 where "knees" is the Base64 of little-endian float64 values in C order, signed as in
-_aggregator_rule. It holds no arrays or bytes, so that JSON and torch.load with weights_only=True
+csrc/math/step.h. It holds no arrays or bytes, so that JSON and torch.load with weights_only=True
 both accept it.
 """
 

@@ -16,7 +16,6 @@ from smoothmean._util import checks
 from smoothmean._util.types import Floats
 from smoothmean.gradient._aggregator import Aggregator
 from smoothmean.gradient._gradients import (
-    ArrayGradients,
     Gradients,
     Samples,
     StreamedGradients,
@@ -80,6 +79,7 @@ class Averager:
         self._formed: dict[str, int] = {}  # how many samples have come in another form than factors
         self._factored: dict[str, list[_OuterChunk | _TableChunk]] = {}
         self._waiting: dict[str, Gradients] = {}
+        self._arrays: dict[str, NDArray[Any]] = {}  # whole ones, which wait for the aggregator
         self._means: dict[str, Floats] = {}
 
     def refuse_non_finite(self, name: str, gradient: Any) -> None:
@@ -108,7 +108,7 @@ class Averager:
         self._shapes[name] = rows.shape[1:]
         self._formed[name] = self._formed.get(name, 0) + len(rows)
         if len(rows) == self._count and self._aggregator is not None:
-            self._waiting[name] = ArrayGradients(rows, self._options)
+            self._arrays[name] = rows
         elif len(rows) == self._count:
             self._means[name] = self._mean(rows)  # at once, so that the rows can be dropped
         elif self._options.fits_from_summary:
@@ -166,7 +166,7 @@ class Averager:
                 self.add(name, np.broadcast_to(0.0, (missing, *shape)))
 
         if self._aggregator is not None:
-            self._means = self._aggregator._step(self._waiting)
+            self._means = self._aggregator._step(self._waiting | self._arrays)
         else:
             for name, gradients in self._waiting.items():
                 self._means[name] = gradients.mean(lambda _, samples: self._mean(samples))

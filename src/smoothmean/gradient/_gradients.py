@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from smoothmean._core import passes
 from smoothmean._engine import summary_table
-from smoothmean._engine.array_slices import ArraySlices, Operands
+from smoothmean._engine.array_slices import Operands
 from smoothmean._engine.options import Options
 from smoothmean._engine.running_summary import summarize_rows
 from smoothmean._engine.summary_table import SummaryTable
@@ -43,10 +43,6 @@ def kernel_takes(budget: float, count: int) -> bool:
 def where_nan(values: Floats) -> Indices:
     has_nan = math.isnan(values.min(initial=0))  # far faster than the search, and mostly enough
     return np.flatnonzero(np.isnan(values)) if has_nan else np.empty(0, np.intp)
-
-
-def column_slices(rows: NDArray[Any], options: Options) -> ArraySlices:
-    return ArraySlices(Operands(np.moveaxis(rows, 0, -1)), rows.ndim - 1, options)
 
 
 @np.errstate(all="ignore")
@@ -114,33 +110,6 @@ class Gradients:
             with np.errstate(over="ignore"):  # a mean beyond float32 becomes infinite
                 flat[columns] = of_block(columns, samples)
         return self.unflatten(flat)
-
-
-class ArrayGradients(Gradients):
-    """An array of shape (n, *shape), read in place. Coordinates follow the order of its memory."""
-
-    def __init__(self, rows: NDArray[Any], options: Options) -> None:
-        super().__init__(len(rows), rows.shape[1:], "f" if rows.dtype == "f" else "d", options)
-        self._order = np.argsort([-abs(step) for step in rows.strides[1:]], kind="stable")
-        self._rows = rows.transpose(0, *(self._order + 1)) if self.shape else rows[:, None]
-
-    def flatten(self, array: Floats) -> Floats:
-        return array.transpose(self._order).reshape(-1)
-
-    def unflatten(self, flat: Floats, previous: Floats | None = None) -> Floats:
-        arranged = flat.reshape([self.shape[axis] for axis in self._order])
-        return np.asarray(arranged.transpose(np.argsort(self._order)), order="C")
-
-    def fused_step(self, step: passes.Step) -> Floats:
-        mean = np.empty(self.size, self.dtype)
-        step.take(column_slices(self._rows, self.options).native, mean)
-        return mean
-
-    def samples_of(self, columns: Indices) -> NDArray[Any]:
-        if self._rows.ndim == 2 and columns[-1] - columns[0] == len(columns) - 1:
-            return self._rows[:, columns[0] : columns[-1] + 1]  # neighbours need no copy
-        places: Any = (slice(None), *np.unravel_index(columns, self._rows.shape[1:]))
-        return np.ascontiguousarray(self._rows[places])
 
 
 class StreamedGradients(Gradients):

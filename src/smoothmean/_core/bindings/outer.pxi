@@ -1,4 +1,4 @@
-# Outer products, and the Aggregator's step. Both leave NaN where the caller must take over.
+# Outer products. They leave NaN where the caller must take over.
 
 from libc.stdint cimport int32_t
 
@@ -9,14 +9,6 @@ cdef extern from "passes/outer.h" nogil:
         ptrdiff_t row_stride
         size_t rows, width
         bint float32
-
-    ctypedef struct sm_step_rule:
-        double budget, own_budget, decay
-
-    ctypedef struct sm_step:
-        sm_step_rule rule
-        const double *carried
-        double *after
 
     ctypedef struct sm_factor_lists:
         size_t columns
@@ -32,13 +24,12 @@ cdef extern from "passes/outer.h" nogil:
         size_t count, per_side
         double budget
         bint about_zero
-        const sm_step *step
+        const c.sm_step *step
         c.sm_output value
 
     size_t sm_list_room(size_t rows)
     void sm_list_factors(sm_panel matrix, sm_factor_lists lists)
     c.sm_status sm_fit_outer(const sm_outer *, c.sm_job)
-    c.sm_status sm_step_slices(const c.sm_slices *, size_t per_side, sm_step, c.sm_output, c.sm_job)
 
 
 cdef int read_panel(sm_panel *panel, cnp.ndarray matrix) except -1:
@@ -53,36 +44,6 @@ cdef int read_panel(sm_panel *panel, cnp.ndarray matrix) except -1:
     panel.start, panel.row_stride = cnp.PyArray_BYTES(matrix), matrix.strides[0]
     panel.rows, panel.width = matrix.shape[0], matrix.shape[1]
     return 0
-
-
-cdef size_t extremes_at(double budget, size_t count) except? 0:
-    cdef size_t per_side = np.ceil(budget) - 1 if 0 < budget <= c.SM_FEW_EXTREMES + 1 else count
-    if count <= 2 * per_side:
-        raise ValueError("needs few extremes, and more values than those")
-    return per_side
-
-
-cdef class Step(Call):
-    """One step of the Aggregator's rule. A pass fills `after` with the knees to carry on."""
-
-    cdef sm_step step
-    cdef readonly cnp.ndarray after
-
-    def __init__(self, double budget, double own_budget, double decay, carried):
-        carried = np.require(carried, np.float64, "CA")
-        self.alive.append(carried)
-        self.after = np.empty(carried.size)
-        self.step.rule = sm_step_rule(budget, own_budget, decay)
-        self.step.carried, self.step.after = doubles(carried), doubles(self.after)
-
-    def take(self, Slices slices not None, cnp.ndarray out not None):
-        cdef size_t per_side = extremes_at(self.step.rule.own_budget, slices.slices.length)
-        cdef c.sm_output value = as_output(out, slices.slices.count)
-        as_output(self.after, slices.slices.count)
-        cdef c.sm_job job = slices.own_job()
-        with nogil:
-            status = sm_step_slices(&slices.slices, per_side, self.step, value, job)
-        slices.check(status)
 
 
 cdef class Products(Call):
@@ -142,9 +103,11 @@ cdef class Products(Call):
             sm_list_factors(panel, self.outer.lists)
         return 0
 
-    cdef int run(self, double budget, bint about_zero, const sm_step *step, out) except -1:
+    cdef int run(self, double budget, bint about_zero, const c.sm_step *step, out) except -1:
         cdef sm_outer outer = self.outer
-        outer.per_side = extremes_at(budget, outer.count)
+        outer.per_side = np.ceil(budget) - 1 if 0 < budget <= c.SM_FEW_EXTREMES + 1 else outer.count
+        if outer.count <= 2 * outer.per_side:
+            raise ValueError("needs few extremes, and more values than those")
         outer.budget, outer.about_zero, outer.step = budget, about_zero, step
         outer.value = as_output(out, outer.lists.columns * outer.values.width)
         cdef c.sm_job job = self.job(self.workers)

@@ -7,11 +7,25 @@ cdef tuple FIELDS = (
 )
 
 
+cdef class Step(Call):
+    """One step of the Aggregator's rule. A pass fills `after` with the knees to carry on."""
+
+    cdef c.sm_step step
+    cdef readonly cnp.ndarray after
+
+    def __init__(self, double budget, double own_budget, double decay, carried):
+        carried = np.require(carried, np.float64, "CA")
+        self.alive.append(carried)
+        self.after = np.empty(carried.size)
+        self.step.rule = c.sm_step_rule(budget, own_budget, decay)
+        self.step.carried, self.step.after = doubles(carried), doubles(self.after)
+
+
 cdef class Request(Call):
     """What to make of `size` summaries. After a pass, `results` maps each field to its array.
 
-    The fields are among FIELDS, or just "table". The value goes to `out`,
-    if that is given.
+    The fields are among FIELDS, or just "table". The value goes to `out`, if that is given. With a
+    `step`, the value is the only field, and the center must be 0.
     """
 
     cdef c.sm_request request
@@ -19,7 +33,7 @@ cdef class Request(Call):
     cdef readonly dict results
 
     def __init__(self, fields, size_t size, size_t per_side, double log_delta, outliers,
-                 center, out=None, knee=None):
+                 center, out=None, Step step=None):
         self.size = size
         shapes = {"table": (size, c.sm_sorted_size(per_side))}
         self.results = {"value": out} if out is not None and "value" in fields else {}
@@ -30,7 +44,10 @@ cdef class Request(Call):
         self.request.half_log = log_delta / 2
         self.request.outliers = self.parameter(outliers, size)
         self.request.given_center = self.parameter(center, size)
-        self.request.given_knee = self.parameter(knee, size)
+        if step is not None:
+            self.expect(step.after.size)
+            self.alive.append(step)
+            self.request.step = &step.step
         for place, field in enumerate(FIELDS):
             if field in self.results:
                 self.request.fields[<int>place] = as_output(self.results[field], size)

@@ -141,13 +141,9 @@ cdef class Slices(Call):
         return value
 
     def count(self):
-        counts = np.empty(self.slices.count)
-        cdef double *out = doubles(counts)
-        cdef c.sm_job job = self.own_job()
-        with nogil:
-            status = c.sm_count(&self.slices, out, job)
-        self.check(status)
-        return counts
+        """How many values each slice has that are not left out."""
+        # A budget below 1 needs no extremes.
+        return self.summarize(Request(["count"], self.slices.count, 0, 1, 0, None))["count"]
 
     def locate(self, counts):
         positions = np.empty(self.slices.count)
