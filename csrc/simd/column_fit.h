@@ -40,7 +40,8 @@ typedef struct {
     sm_column_summaries *all;
     size_t per_side;
     bool float32;
-    vec *d; /* room for 3·per_side vectors */
+    bool is_usual; /* the columns are known to be even, and to have no given pivots */
+    vec *d;        /* room for 3·per_side vectors */
 } fit_input;
 
 INLINE void load_distances(fit_input from, size_t column, vec shift) {
@@ -66,7 +67,7 @@ INLINE vec own_shifts(fit_input from, size_t column, vec in_bulk) {
 INLINE vec_bits is_sound(fit_input from, size_t column, vec squares, vec squared) {
     const sm_column_summaries *all = from.all;
     vec_bits sound = at_most(vec_load(all->s2 + column) * SM_LEAST_CENTERED_SHARE, squares);
-    if (from.float32 && !all->given_pivots)
+    if (from.float32 && (from.is_usual || !all->given_pivots))
         return sound; /* no power of a float leaves the range of double */
     vec_bits plain = within(squared, SM_LEAST_SQUARES, SM_GREATEST_SQUARES);
     if (!any(~plain))
@@ -81,17 +82,27 @@ INLINE vec_bits is_sound(fit_input from, size_t column, vec squares, vec squared
     return sound & (plain | (equal(squared, splat(0)) & equal((vec)varies, splat(0))));
 }
 
+/* Stores the knees, and returns the factor of the cubes in the estimate: 1/(3·knee^2), or 0. */
+INLINE vec take_root(vec squared, double *knee) {
+    vec_store(knee, vec_sqrt(squared));
+    return keep_where(~equal(squared, splat(0)), (1.0 / 3) / squared);
+}
+
 /* The steps of sm_fit_summary, without its care for extreme magnitudes. They are three loops
  * because one would be a chain of latencies too long for the processor to overlap. */
 INLINE void fit_typed(fit_input from, size_t width, double budget, sm_column_fits *fits) {
     /* The columns whose intermediate results are held at once, in the fastest cache. */
-    enum { BATCH = 128 };
+    enum { BATCH = 256 };
+    /* Roots are taken so many vectors before they are used, while other work keeps the adders busy.
+     */
+    enum { AHEAD = 3 };
     const sm_column_summaries *all = from.all;
     const size_t per_side = from.per_side;
     double shares[SM_EXTREMES_IN_LANES + 1];
     for (size_t j = 0; j <= per_side; j++)
         shares[j] = 1 / (budget - j);
-    const bool recenters = !all->given_pivots, uneven = all->uneven;
+    const bool recenters = from.is_usual || !all->given_pivots,
+               uneven = !from.is_usual && all->uneven;
     const vec per_value = splat(1.0 / all->rows_seen);
     const vec per_bulk_value = splat(1.0 / (all->rows_seen - 2 * per_side));
     vec *const farthest = from.d + 2 * per_side;
@@ -118,13 +129,14 @@ INLINE void fit_typed(fit_input from, size_t width, double budget, sm_column_fit
             const vec least = uneven ? own_knees_squared(farthest, per_side, near,
                                                          vec_load(all->budgets + column))
                                      : knees_squared(farthest, per_side, near, shares);
-            squared[v] = vec_select(is_sound(from, column, bulk, least), least, splat(NAN));
+            squared[v] = (vec)((vec_bits)least | ~is_sound(from, column, bulk, least));
         }
+        for (size_t v = 0; v < sm_least(AHEAD, count); v++)
+            per_cube[v] = take_root(squared[v], fits->knee + first + v * LANES);
         for (size_t v = 0, column = first; v < count; v++, column += LANES) {
-            vec_store(fits->knee + column, vec_sqrt(squared[v]));
-            per_cube[v] = keep_where(~equal(squared[v], splat(0)), (1.0 / 3) / squared[v]);
-        }
-        for (size_t v = 0, column = first; v < count; v++, column += LANES) {
+            if (v + AHEAD < count)
+                per_cube[v + AHEAD] =
+                    take_root(squared[v + AHEAD], fits->knee + column + AHEAD * LANES);
             vec all_values = sum[v], all_cubes = cubes[v];
             load_distances(from, column, shift[v]);
             for (size_t i = 0; i < 2 * per_side; i++) {
@@ -145,10 +157,12 @@ INLINE void fit_typed(fit_input from, size_t width, double budget, sm_column_fit
 INLINE void fit_few(sm_column_summaries *all, size_t width, size_t per_side, double budget,
                     sm_column_fits *fits) {
     vec room[3 * 4];
-    if (all->float32)
-        fit_typed((fit_input){all, per_side, true, room}, width, budget, fits);
+    if (all->float32 && !all->uneven && !all->given_pivots)
+        fit_typed((fit_input){all, per_side, true, true, room}, width, budget, fits);
+    else if (all->float32)
+        fit_typed((fit_input){all, per_side, true, false, room}, width, budget, fits);
     else
-        fit_typed((fit_input){all, per_side, false, room}, width, budget, fits);
+        fit_typed((fit_input){all, per_side, false, false, room}, width, budget, fits);
 }
 
 static void fit_columns(sm_column_summaries *all, size_t width, size_t per_side, double budget,
@@ -163,5 +177,5 @@ static void fit_columns(sm_column_summaries *all, size_t width, size_t per_side,
     else if (per_side == 4)
         fit_few(all, width, 4, budget, fits);
     else
-        fit_typed((fit_input){all, per_side, all->float32, d}, width, budget, fits);
+        fit_typed((fit_input){all, per_side, all->float32, false, d}, width, budget, fits);
 }

@@ -41,7 +41,7 @@ INLINE void store_lists(vec *held, list_shape shape, sm_column_summaries *all, s
             vec_store((char *)all->extremes[i - padding] + at, held[i]);
 }
 
-/* A whole band, which may be the `first` if one group of rows just fills the lists. */
+/* Whole groups of rows. They may be the `first` if one group just fills the lists. */
 INLINE void take_from_band(sm_panel part, size_t column, list_shape shape, bool first,
                            sm_column_summaries *all, patch *bulk) {
     const size_t item = sm_item_size(shape.float32);
@@ -52,6 +52,8 @@ INLINE void take_from_band(sm_panel part, size_t column, list_shape shape, bool 
             load_lists(held, shape, all, column * item + byte, 2 * shape.per_side);
 #pragma GCC unroll 2
         for (int top = 0; top < SM_BAND; top += group) {
+            if (top > 0 && part.rows < SM_BAND)
+                break;
             vec *rows = first && top == 0 ? held : x;
 #pragma GCC unroll 8
             for (int i = 0; i < group; i++)
@@ -102,7 +104,7 @@ INLINE void take_extremes(sm_panel part, size_t column, size_t per_side, size_t 
                           sm_column_summaries *all, patch *bulk, bool float32) {
     const size_t known = sm_least(seen, 2 * per_side);
     const bool whole = part.rows == SM_BAND, steady = whole && known == 2 * per_side;
-    if (steady && per_side == 2)
+    if ((steady || (part.rows == SM_BAND / 2 && known == 4)) && per_side == 2)
         take_from_band(part, column, (list_shape){2, 2, float32}, false, all, bulk);
     else if (steady && per_side == 1)
         take_from_band(part, column, (list_shape){1, 2, float32}, false, all, bulk);
@@ -255,6 +257,9 @@ INLINE void add_band(sm_panel panel, size_t first, size_t per_side, sm_column_su
                          part.width * sm_item_size(float32));
         else if (rows == SM_BAND && !opening)
             add_bulk(&bulk, whole, column, 0, false, ahead, all, float32);
+        else if (rows == SM_BAND / 2 && !opening)
+            add_bulk(&bulk, panel_part(panel, first, SM_BAND / 2, column, PATCH_WIDTH, float32),
+                     column, 0, false, ahead, all, float32);
         else if (rows == SM_BAND && filling == 4)
             add_bulk(&bulk, whole, column, 4, true, ahead, all, float32);
         else
