@@ -73,6 +73,19 @@ def test_follows_the_plain_rule(rng, instruction_set, settings):
         assert_allclose(aggregator.scale(), scales, rtol=1e-11)
 
 
+@pytest.mark.parametrize("delta", [0.01, math.exp(-4), 1e-9, 1e-20])
+@pytest.mark.parametrize(("order", "width"), [("C", 1), ("C", 20), ("F", 20)])
+@pytest.mark.parametrize("unit", [1e-250, 1, 1e250])
+def test_every_layout_and_magnitude_follows_the_plain_rule(rng, delta, order, width, unit):
+    aggregator = Aggregator(delta=delta)
+    columns = [PlainCoordinate(delta=delta) for _ in range(width)]
+    for n in [4, 30, 1, 3, 12, 5000, 50]:
+        batch = mixed_batch(rng, n, 20)[:, -width:]
+        expected = [column.step(x) for column, x in zip(columns, batch.T, strict=True)]
+        got = aggregator.step(np.asarray(batch * unit, order=order))
+        assert_allclose(got / unit, expected, rtol=1e-10, atol=1e-13)
+
+
 def test_first_step_is_the_default_about_zero(rng):
     batch = mixed_batch(rng, 64)
     assert_allclose(Aggregator().step(batch), sm.mean(batch, axis=0, center=0), atol=1e-13)
