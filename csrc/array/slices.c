@@ -142,7 +142,7 @@ static sm_run read_stretch(sm_reader reader, size_t slice, bool across, sm_offse
     const ptrdiff_t *stride = innermost(across ? &slices->kept : &slices->reduced)->of;
     sm_run values = sm_doubles(out, count);
     if (!slices->swapped && are_adjacent_floats(slices->kind, stride[SM_VALUES]) &&
-        (slices->base[SM_FACTORS] || sm_is_masked(slices)))
+        (slices->base[SM_FACTORS] || (across ? sm_panels_have_gaps(slices) : sm_is_masked(slices))))
         values =
             (sm_run){slices->base[SM_VALUES] + at.of[SM_VALUES], count, slices->kind == SM_FLOAT32};
     else if (!convert(reader, at.of[SM_VALUES], stride[SM_VALUES], count, out))
@@ -253,29 +253,41 @@ bool sm_has_plain_rows(const sm_slices *slices) {
            (!slices->base[SM_FACTORS] || has_plain_factors);
 }
 
-/* Turns the masked values of a row across the slices into NaN. Returns false if that makes them
- * look like a NaN that counts. */
-static bool mark_gaps(const sm_slices *slices, sm_offsets at, sm_run values, double *out) {
+/* Turns the masked values of a stretch into NaN. Returns false if that makes them look like a NaN
+ * that counts. */
+static bool mark_gaps(const sm_slices *slices, const sm_offsets *stride, sm_offsets at,
+                      sm_run values, double *out) {
     char room[SM_BUFFER];
     bool dropped;
-    const char *flags =
-        read_flags(slices, innermost(&slices->kept), at, values.count, room, &dropped);
+    const char *flags = read_flags(slices, stride, at, values.count, room, &dropped);
     return !sm_kernels_in_use->mark_masked(values, flags, dropped, out) || slices->omit_nan;
 }
 
-/* Fills the buffer row by row, across the slices. */
-static bool read_across(sm_reader reader, sm_offsets origin, size_t first_row, sm_panel panel,
+bool sm_panels_have_gaps(const sm_slices *slices) {
+    const sm_offsets *across = innermost(&slices->kept);
+    return across->of[SM_WHERE] != 0 || across->of[SM_HIDDEN] != 0;
+}
+
+/* Fills the buffer row by row, across the slices. The panel may end up with fewer rows. */
+static bool read_across(sm_reader reader, sm_offsets origin, sm_span *span, sm_panel *panel,
                         sm_tile tile) {
     const sm_slices *slices = reader.slices;
-    for (size_t row = 0; row < panel.rows; row++) {
-        double *values = reader.buffer + row * panel.width;
+    const sm_offsets *across = innermost(&slices->kept);
+    const char *where = slices->base[SM_WHERE], *hidden = slices->base[SM_HIDDEN];
+    const bool has_gaps = sm_panels_have_gaps(slices);
+    const size_t room = panel->rows;
+    for (panel->rows = 0; panel->rows < room && span->start < span->stop; span->start++) {
         sm_offsets at = origin;
-        seek(&slices->reduced, first_row + row, &at);
+        seek(&slices->reduced, span->start, &at);
+        if (!has_gaps &&
+            ((where && !where[at.of[SM_WHERE]]) || (hidden && hidden[at.of[SM_HIDDEN]])))
+            continue;
+        double *values = reader.buffer + panel->rows++ * panel->width;
         const sm_run run = read_stretch(reader, tile.first, true, at, tile.width, values);
-        if (!run.start || (sm_is_masked(slices) && !mark_gaps(slices, at, run, values)))
+        if (!run.start || (has_gaps && !mark_gaps(slices, across, at, run, values)))
             return false;
-        if (panel.width > tile.width)
-            memset(values + tile.width, 0, (panel.width - tile.width) * sizeof *values);
+        if (panel->width > tile.width)
+            memset(values + tile.width, 0, (panel->width - tile.width) * sizeof *values);
     }
     return true;
 }
@@ -341,8 +353,10 @@ bool sm_read_panel(sm_reader reader, sm_tile tile, sm_span *span, sm_panel *pane
             width,
             false,
             NULL};
-        if (!(sm_is_transposed(slices) ? read_along(reader, at, *panel, tile)
-                                       : read_across(reader, origin, span->start, *panel, tile)))
+        if (!sm_is_transposed(slices))
+            return read_across(reader, origin, span, panel, tile) &&
+                   sm_carry_on(reader.worker, panel->rows * width);
+        if (!read_along(reader, at, *panel, tile))
             return false;
     }
     span->start += panel->rows;
@@ -350,12 +364,12 @@ bool sm_read_panel(sm_reader reader, sm_tile tile, sm_span *span, sm_panel *pane
 }
 
 static bool has_rows_in_place(const sm_slices *slices) {
-    return slices->reduced.count == 1 && !slices->base[SM_FACTORS] &&
+    return !slices->base[SM_FACTORS] &&
            is_plain(slices, innermost(&slices->reduced)->of[SM_VALUES]);
 }
 
 bool sm_are_rows(const sm_slices *slices) {
-    return sm_are_alike(slices) &&
+    return sm_are_alike(slices) && slices->reduced.count == 1 &&
            slices->typical_length <= (has_rows_in_place(slices) ? SM_LONGEST_ROW : SM_BUFFER);
 }
 
@@ -363,22 +377,38 @@ bool sm_read_rows(sm_reader reader, sm_tile *tile, sm_panel *rows) {
     const sm_slices *slices = reader.slices;
     if (tile->width == 0)
         return false;
-    sm_span span = sm_span_of(slices, tile->first);
+    const sm_span span = sm_span_of(slices, tile->first);
+    const sm_offsets *across = innermost(&slices->kept), *along = innermost(&slices->reduced);
+    sm_offsets at = {{0}};
+    const size_t count = sm_least(seek(&slices->kept, tile->first, &at), tile->width);
+    const size_t length = span.stop - span.start;
+    seek(&slices->reduced, span.start, &at);
     if (has_rows_in_place(slices)) {
-        sm_offsets at = {{0}};
-        size_t adjacent = seek(&slices->kept, tile->first, &at);
-        seek(&slices->reduced, span.start, &at);
         *rows = (sm_panel){slices->base[SM_VALUES] + at.of[SM_VALUES],
-                           innermost(&slices->kept)->of[SM_VALUES],
-                           sm_least(adjacent, tile->width),
-                           span.stop - span.start,
+                           across->of[SM_VALUES],
+                           count,
+                           length,
                            slices->kind == SM_FLOAT32,
                            NULL};
     } else {
-        sm_run run;
-        if (!sm_read_run(reader, tile->first, &span, &run))
-            return false;
-        *rows = (sm_panel){run.start, 0, 1, run.count, run.float32, NULL};
+        *rows = (sm_panel){(const char *)reader.buffer,
+                           length * sizeof(double),
+                           sm_least(count, SM_BUFFER / length),
+                           length,
+                           false,
+                           NULL};
+        for (size_t row = 0; row < rows->rows; row++) {
+            double *values = reader.buffer + row * length;
+            const sm_run run = read_stretch(reader, tile->first + row, false, at, length, values);
+            if (!run.start)
+                return false;
+            /* A row of nothing but NaN is left to the careful path. */
+            if (sm_is_masked(slices) && !mark_gaps(slices, along, at, run, values))
+                for (size_t i = 0; i < length; i++)
+                    values[i] = NAN;
+            for (int operand = 0; operand < SM_OPERANDS; operand++)
+                at.of[operand] += across->of[operand];
+        }
     }
     *tile = (sm_tile){tile->first + rows->rows, tile->width - rows->rows};
     return sm_carry_on(reader.worker, rows->rows * rows->width);

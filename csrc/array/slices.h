@@ -132,16 +132,18 @@ bool sm_is_transposed(const sm_slices *slices);
 /* Whether panels of these slices can be read in place. */
 bool sm_has_plain_rows(const sm_slices *slices);
 
-/* Like sm_read_run, but nothing is left out: masked values become NaN. If a NaN that counts could
- * be mistaken for one of those, it returns false before the span's end. Zeros pad the panel's width
- * to the kernels' step. */
+/* Whether a mask differs between neighbouring slices. If not, panels just skip the masked rows. */
+bool sm_panels_have_gaps(const sm_slices *slices);
+
+/* Like sm_read_run, but gaps become NaN. If a NaN that counts could be mistaken for a gap, it
+ * returns false before the span's end. Zeros pad the panel's width to the kernels' step. */
 bool sm_read_panel(sm_reader reader, sm_tile tile, sm_span *span, sm_panel *panel);
 
 /* Whether sm_read_rows can give slices whole, as they all have one span and it is not too long. */
 bool sm_are_rows(const sm_slices *slices);
 
-/* Gives the tile's next slices as the rows of a panel, and moves the tile past them. NaN may be
- * left in, but no other value that is left out. Returns false like sm_read_run. */
+/* Gives the tile's next slices as the rows of a panel, and moves the tile past them. Masked values
+ * become NaN. Returns false like sm_read_run. */
 bool sm_read_rows(sm_reader reader, sm_tile *tile, sm_panel *rows);
 
 /* Copies a tile's parameters, and pads them with zeros as panels are padded. */

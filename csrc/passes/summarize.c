@@ -92,10 +92,10 @@ static bool scan_tile(const sm_pass *pass, sm_workspace space, sm_tile tile, sm_
      * to have NaN is redone on its own. */
     const bool fills_gaps =
         !centered && per_side <= SM_FEW_EXTREMES &&
-        (sm_is_masked(slices) || (slices->omit_nan && !slices->base[SM_FACTORS]));
-    const size_t rows = span.stop - span.start;
-    const bool lacks_bulk = rows <= 2 * per_side;
-    if ((lacks_bulk && !(request->step && final)) || (sm_is_masked(slices) && !fills_gaps))
+        (sm_panels_have_gaps(slices) || (slices->omit_nan && !slices->base[SM_FACTORS]));
+    const bool needs_bulk = !(request->step && final);
+    if ((needs_bulk && span.stop - span.start <= 2 * per_side) ||
+        (sm_panels_have_gaps(slices) && !fills_gaps))
         return false;
 
     sm_column_summaries *columns = &((sm_tile_scratch *)space.scratch)->columns;
@@ -104,9 +104,12 @@ static bool scan_tile(const sm_pass *pass, sm_workspace space, sm_tile tile, sm_
         sm_read_parameters(request->given_center, tile, columns->pivot);
     for (sm_panel panel; sm_read_panel(space.reader, tile, &span, &panel);)
         sm_kernels_in_use->summarize_columns(panel, per_side, columns);
-    if (span.start < span.stop || !sm_carry_on(space.reader.worker, 0))
+    const size_t rows = columns->rows_seen;
+    if (span.start < span.stop || (needs_bulk && rows <= 2 * per_side) ||
+        !sm_carry_on(space.reader.worker, 0))
         return false;
-    if (lacks_bulk) { /* a step clips about 0, so zeros can be its bulk and change nothing */
+    if (rows <=
+        2 * per_side) { /* a step clips about 0, so zeros can be its bulk and change nothing */
         static const double zeros[SM_TILE];
         const sm_panel panel = {(const char *)zeros, 0,   2 * per_side + 1 - rows, width,
                                 columns->float32,    NULL};
@@ -161,12 +164,9 @@ static const double *finish_rows(const sm_pass *pass, sm_workspace space, sm_til
     const sm_slices *slices = space.reader.slices;
     sm_row_summary rows[SM_ROWS_AT_ONCE], *next = rows;
     sm_tile unread = tile;
-    for (sm_panel panel; sm_read_rows(space.reader, &unread, &panel); next += panel.rows) {
-        if (panel.width >= SM_SHORTEST_ROW)
-            sm_kernels_in_use->summarize_rows(panel, request->per_side, slices->omit_nan, next);
-        else
-            *next = (sm_row_summary){.count = NAN};
-    }
+    const bool omits_nan = slices->omit_nan || sm_is_masked(slices);
+    for (sm_panel panel; sm_read_rows(space.reader, &unread, &panel); next += panel.rows)
+        sm_kernels_in_use->summarize_rows(panel, request->per_side, omits_nan, next);
     if (next < rows + tile.width)
         return NULL;
 

@@ -158,6 +158,8 @@ INLINE double pivot_of(sm_run run, row_variant variant) {
     if (variant.omits_nan) {
         a = vec_select(is_nan(a), b, a);
         a = vec_select(is_nan(a), c, a);
+        for (size_t i = 1; isnan(a[0]) && i < run.count; i++)
+            a = splat(sm_item(run.start, i, variant.float32));
     }
     return vec_max(vec_min(c, vec_max(b, a)), vec_min(b, a))[0];
 }

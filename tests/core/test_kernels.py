@@ -165,6 +165,35 @@ def test_masked_columns_each_have_their_own_budget(rng, dtype, outliers, masks):
 
 
 @both_floats
+@pytest.mark.parametrize("options", [{}, {"outliers": 2}, {"center": 0.5}], ids=str)
+def test_masked_rows_of_any_fullness(rng, dtype, options):
+    for n in (16, 30, 100, 1500):
+        x = np.stack([make(rng, n) for make in list(SHAPES.values()) * 8]).astype(dtype)
+        used = rng.random(x.shape) > np.linspace(0, 1, len(x))[:, None]
+        used[:, -1] = True
+        x[~used & (rng.random(x.shape) < 0.5)] = np.nan
+        got = sm.mean(x, 1, float, where=used, **options)
+        for value, row, own in zip(got, x, used, strict=True):
+            assert_default_is_sharp(value, row[own], **options)
+        x[5, -1] = np.nan  # one that counts is not taken for a gap
+        got = sm.mean(x, 1, where=used, **options)
+        assert np.flatnonzero(np.isnan(got)).tolist() == [5]
+
+
+@both_floats
+@pytest.mark.parametrize("options", [{}, {"outliers": 20}, {"center": 0.5}], ids=str)
+@pytest.mark.parametrize("kept", [1, 4, 5, 45, 3000])
+def test_a_mask_of_whole_rows_may_leave_any_number(rng, dtype, options, kept):
+    n = SIZES["segment"] + 500 if kept % 5 == 0 else 300
+    x = np.stack([make(rng, n) for make in SHAPES.values()], axis=1).astype(dtype)
+    used = rng.permutation(n) < kept
+    x[~used] = np.nan
+    got = sm.mean(x, 0, float, where=used[:, None], **options)
+    for value, column in zip(got, x[used].T, strict=True):
+        assert_default_is_sharp(value, column, **options)
+
+
+@both_floats
 @pytest.mark.parametrize("options", [{}, {"delta": 0.3}, {"outliers": 20}, {"center": 1}], ids=str)
 @pytest.mark.parametrize("axis", [0, 1])
 def test_details_of_many_slices_are_those_of_each_alone(rng, dtype, options, axis):
