@@ -22,10 +22,6 @@ typedef struct {
     const sm_request *request;
 } grouping;
 
-static size_t group_at(sm_groups groups, size_t position) {
-    return (uint64_t)groups.labels[position] - (uint64_t)groups.first;
-}
-
 static void flush(front *group, sm_summary *summary) {
     if (group->count == 0)
         return;
@@ -87,7 +83,7 @@ static void summarize_column(const void *argument, sm_worker *worker, size_t col
     size_t position = 0;
     for (sm_run run; sm_read_run(reader, column, &span, &run);) {
         for (size_t i = 0; i < run.count; i++, position++) {
-            size_t later = group_at(groups, sm_least(position + LOOKAHEAD, length - 1));
+            size_t later = groups.labels[sm_least(position + LOOKAHEAD, length - 1)];
             if (later < groups.count) {
                 __builtin_prefetch(fronts + later);
                 /* Tiny groups do all their work in the summaries. */
@@ -96,7 +92,7 @@ static void summarize_column(const void *argument, sm_worker *worker, size_t col
                     __builtin_prefetch(summaries + later * size + size - 1);
                 }
             }
-            size_t g = group_at(groups, position);
+            size_t g = groups.labels[position];
             if (g >= groups.count)
                 continue;
             double x = sm_item(run.start, i, run.float32);
@@ -125,7 +121,7 @@ sm_status sm_summarize_groups(const sm_slices *columns, sm_groups groups, bool o
 
 void sm_count_by_group(sm_groups groups, size_t length, int64_t *sizes) {
     for (size_t position = 0; position < length; position++) {
-        size_t g = group_at(groups, position);
+        size_t g = groups.labels[position];
         if (g < groups.count)
             sizes[g]++;
     }
@@ -133,7 +129,7 @@ void sm_count_by_group(sm_groups groups, size_t length, int64_t *sizes) {
 
 void sm_list_by_group(sm_groups groups, size_t length, int64_t *next, int64_t *positions) {
     for (size_t position = 0; position < length; position++) {
-        size_t g = group_at(groups, position);
+        size_t g = groups.labels[position];
         if (g < groups.count)
             positions[next[g]++] = position;
     }

@@ -4,10 +4,9 @@
 
 #include "passes/request.h"
 
-/* Position i belongs to group labels[i] - first, or to none if that is not below `count`. */
+/* Position i belongs to group labels[i], or to none if that is negative or not below `count`. */
 typedef struct {
     const int64_t *labels;
-    int64_t first;
     size_t count;
 } sm_groups;
 

@@ -173,7 +173,6 @@ cdef extern from "passes/count.h" nogil:
 cdef extern from "passes/groups.h" nogil:
     ctypedef struct sm_groups:
         const int64_t *labels
-        int64_t first
         size_t count
 
     sm_status sm_summarize_groups(

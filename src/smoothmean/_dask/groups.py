@@ -149,7 +149,6 @@ class Grouping(NamedTuple):
         as_slices = partial(slices_by_group, groups=groups, options=self.options)
         if not self.weights:
             return as_slices(columns)
-        groups = groups._replace(codes=groups.codes - groups.first, first=0)
         return WeightedChunk(
             columns,
             np.tile(groups.sizes.astype(np.float64), self.columns),
@@ -165,8 +164,8 @@ class Grouping(NamedTuple):
         """A slice for each of the `keys` and each column, also for groups that are absent here."""
         columns, own, _ = self.read(partition)
         # The entry at the end is for the code −1.
-        codes = np.append(keys.get_indexer(own.keys), -1)[own.codes - own.first].astype(np.int64)
-        groups = Groups(codes, 0, passes.count_by_group(codes, 0, len(keys)), keys)
+        codes = np.append(keys.get_indexer(own.keys), -1)[own.codes].astype(np.int64)
+        groups = Groups(codes, passes.count_by_group(codes, len(keys)), keys)
         return self._as_slices(columns, groups)
 
     def in_passes(self, given: MeanOptions, partitions: Sequence[Key], compute: Compute) -> Any:

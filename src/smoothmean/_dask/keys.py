@@ -36,4 +36,4 @@ def unite(indexes: Sequence[Any]) -> tuple[Any, list[NDArray[np.int64]]]:
     ]
     groups = find_groups([(level.name, level) for level in levels], len(levels[0]))
     ends = np.cumsum([len(index) for index in indexes])
-    return as_index(groups.keys), np.split(groups.codes - groups.first, ends[:-1])
+    return as_index(groups.keys), np.split(groups.codes, ends[:-1])

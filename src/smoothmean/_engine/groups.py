@@ -18,10 +18,9 @@ from smoothmean._util.types import Floats
 
 
 class Groups(NamedTuple):
-    """Row i is in group codes[i] − first, or in none if there is no such group. None is empty."""
+    """Row i is in group codes[i], or in none if that is −1. No group is empty."""
 
     codes: NDArray[np.int64]
-    first: int
     sizes: NDArray[np.int64]
     keys: Any  # an array, which is structured for several keys, or a pandas Index
 
@@ -39,13 +38,13 @@ def request_by_group(
         fields, size, per_side, options.log_delta, options.outliers, options.center
     )
     return reader.native.summarize_groups(
-        request, groups.codes, groups.first, len(groups.sizes), options.nan_policy == "omit"
+        request, groups.codes, len(groups.sizes), options.nan_policy == "omit"
     )
 
 
 def slices_by_group(columns: Operands, groups: Groups, options: Options) -> ArraySlices:
     """Copies each group's values together, in their order, and makes a span of them a slice."""
-    positions = passes.list_by_group(groups.codes, groups.first, len(groups.sizes))
+    positions = passes.list_by_group(groups.codes, len(groups.sizes))
     count = math.prod(columns.values.shape[:-1])
     shape = (count, len(groups.sizes), len(positions))
     operands = columns.map(
@@ -84,7 +83,7 @@ def averages_by_group(
 ) -> tuple[Floats, Any]:
     """Like `means_by_group`. The weights have as many axes as the columns, and broadcast."""
     if groups.sizes.sum() < len(groups.codes):  # a row in no group may have any weight
-        weights = np.where(groups.codes < groups.first, np.ones((), weights.dtype), weights)
+        weights = np.where(groups.codes < 0, np.ones((), weights.dtype), weights)
     rows = weighted(columns, weights, options)
     return means_of_slices(slices_by_group(rows, groups, options), options, masked, AVERAGE)
 

@@ -109,11 +109,11 @@ def sparse_by_group(matrix: Any, groups: Groups, options: Options) -> SparseSlic
     count, columns = len(groups.sizes), math.prod(matrix.shape[1:])
     entries = matrix.tocoo().reshape(matrix.shape[0], columns)
     ranks, starts = np.full(matrix.shape[0], -1), np.cumsum(groups.sizes) - groups.sizes
-    in_order = passes.list_by_group(groups.codes, groups.first, count)
+    in_order = passes.list_by_group(groups.codes, count)
     ranks[in_order] = np.arange(len(in_order)) - np.repeat(starts, groups.sizes)
     used = ranks[entries.row] >= 0
     row, column = entries.row[used], entries.col[used].astype(np.int64)
-    at = column * count + (groups.codes[row] - groups.first), ranks[row]
+    at = column * count + groups.codes[row], ranks[row]
     rows = _as_rows(entries.data[used], at, (columns * count, groups.sizes.max(initial=0)))
     return SparseSlices.of(
         rows.data, rows.indptr, np.tile(groups.sizes, columns), rows.indices, options

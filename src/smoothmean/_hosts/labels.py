@@ -24,18 +24,13 @@ SHORT_TABLE = 1 << 16
 
 
 def _counted(codes: NDArray[Any], keys: Any) -> Groups:
-    """`codes` index the keys, or are −1."""
+    """`codes` index the keys, or are −1. Keys that no row has are dropped."""
     codes = np.ascontiguousarray(codes, np.int64)
-    return _without_empty(Groups(codes, 0, passes.count_by_group(codes, 0, len(keys)), keys))
-
-
-def _without_empty(groups: Groups) -> Groups:
-    used = groups.sizes > 0
-    if used.all():
-        return groups
+    sizes = passes.count_by_group(codes, len(keys))
+    if (used := sizes > 0).all():
+        return Groups(codes, sizes, keys)
     # The entry at the end is for the code −1.
-    renumbered = np.append(np.cumsum(used) - 1, -1)[groups.codes - groups.first]
-    return Groups(renumbered, 0, groups.sizes[used], groups.keys[used])
+    return Groups(np.append(np.cumsum(used) - 1, -1)[codes], sizes[used], keys[used])
 
 
 def _by_table(labels: NDArray[Any]) -> Groups | None:
@@ -44,14 +39,13 @@ def _by_table(labels: NDArray[Any]) -> Groups | None:
     first, last = int(labels.min()), int(labels.max())
     if last - first > max(SHORT_TABLE, len(labels)) or last >= 2**63:
         return None
-    codes, span = np.ascontiguousarray(labels, np.int64), last - first + 1
-    keys = (first + np.arange(span)).astype(labels.dtype)
-    return _without_empty(Groups(codes, first, passes.count_by_group(codes, first, span), keys))
+    keys = (first + np.arange(last - first + 1)).astype(labels.dtype)
+    return _counted(np.subtract(labels, first, dtype=np.int64) if first else labels, keys)
 
 
 def _taken(groups: Groups, rows: NDArray[Any]) -> Groups:
     """The groups of these rows, where the row −1 is in none."""
-    return _counted(np.append(groups.codes - groups.first, -1).take(rows), groups.keys)
+    return _counted(np.append(groups.codes, -1).take(rows), groups.keys)
 
 
 def _by_sorting(labels: NDArray[Any]) -> Groups:
@@ -102,8 +96,8 @@ def _of_array(labels: NDArray[Any], missing: Mask | None = None) -> Groups:
     if missing is not None and missing.any():
         groups = _of_array(labels[~missing])
         codes = np.full(len(labels), -1)
-        codes[~missing] = groups.codes - groups.first
-        return groups._replace(codes=codes, first=0)
+        codes[~missing] = groups.codes
+        return groups._replace(codes=codes)
     if counted := _by_table(labels):
         return counted
     if labels.dtype.kind in "OU":
@@ -208,7 +202,7 @@ def find_groups(keys: list[tuple[Any, Any]], length: int, rows: Dimension | None
     # Split the groups by one key after another, and track each group's place among each key's own.
     groups, places = parts[0], [np.arange(len(parts[0].sizes))]
     for part in parts[1:]:
-        outer, inner = groups.codes - groups.first, part.codes - part.first
+        outer, inner = groups.codes, part.codes
         groups = _of_array(outer * len(part.sizes) + inner, (outer < 0) | (inner < 0))
         before, own = np.divmod(groups.keys, max(len(part.sizes), 1))
         places = [*(place[before] for place in places), own]

@@ -109,12 +109,12 @@ cdef class Slices(Call):
         self.fulfil(&request.request)
         return request.results
 
-    def summarize_groups(self, Request request not None, const int64_t[::1] labels, int64_t first,
+    def summarize_groups(self, Request request not None, const int64_t[::1] labels,
                          size_t groups, bint omit_nan):
         request.expect(self.slices.count * groups)
         if <size_t>labels.shape[0] != self.slices.length or request.request.per_side > FEW_EXTREMES:
             raise ValueError("needs a label for each position, and few extremes")
-        cdef c.sm_groups grouping = c.sm_groups(&labels[0], first, groups)
+        cdef c.sm_groups grouping = c.sm_groups(&labels[0], groups)
         cdef c.sm_job job = self.own_job()
         with nogil:
             status = c.sm_summarize_groups(&self.slices, grouping, omit_nan, &request.request, job)
