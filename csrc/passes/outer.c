@@ -9,39 +9,7 @@ enum {
      * and each still multiplies every row this many times. */
     TASKS_PER_WORKER = 4,
     LEAST_USES_OF_A_ROW = 16,
-    LISTED_AT_A_TIME = 16, /* columns: a cache line of floats */
 };
-
-static inline void list_some(sm_panel matrix, sm_factor_lists lists, size_t first, size_t count,
-                             bool float32) {
-    const size_t item = sm_item_size(float32);
-    size_t next[LISTED_AT_A_TIME];
-    for (size_t j = 0; j < count; j++)
-        lists.starts[first + j] = next[j] = (first + j) * sm_list_room(matrix.rows);
-    for (size_t row = 0; row < matrix.rows; row++) {
-        const char *factors = matrix.start + (ptrdiff_t)row * matrix.row_stride + first * item;
-        __builtin_prefetch((const void *)((uintptr_t)factors + 8 * matrix.row_stride));
-        /* Zeros come at random, so they are overwritten and not branched on. */
-        for (size_t j = 0; j < count; j++) {
-            size_t at = next[j];
-            next[j] = at + (sm_item(factors, j, float32) != 0);
-            memcpy(lists.factors + at * item, factors + j * item, item);
-            lists.rows[at] = row;
-        }
-    }
-    for (size_t j = 0; j < count; j++)
-        lists.stops[first + j] = next[j];
-}
-
-void sm_list_factors(sm_panel matrix, sm_factor_lists lists) {
-    for (size_t first = 0; first < matrix.width; first += LISTED_AT_A_TIME) {
-        size_t count = sm_least(LISTED_AT_A_TIME, matrix.width - first);
-        if (matrix.float32)
-            list_some(matrix, lists, first, count, true);
-        else
-            list_some(matrix, lists, first, count, false);
-    }
-}
 
 /* A task takes a group of strips through a part of the lists. Coordinates do not affect each
  * other, so no division of the work changes a bit. */
@@ -51,7 +19,7 @@ typedef struct {
 } plan;
 
 static sm_factor_list list_at(const sm_outer *outer, size_t index) {
-    size_t start = outer->lists.starts[index], count = outer->lists.stops[index] - start;
+    size_t start = outer->lists.starts[index], count = outer->lists.starts[index + 1] - start;
     return (sm_factor_list){outer->lists.rows + start,
                             outer->lists.factors + start * sm_item_size(outer->values.float32),
                             count, outer->count - count};

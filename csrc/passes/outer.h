@@ -4,13 +4,14 @@
 
 #include "array/slices.h"
 
-/* Columns of factors, with zeros left out. Column j has the entries from starts[j] to stops[j]. */
+/* Columns of factors, with zeros left out. Column j has the entries from starts[j] up to starts[j +
+ * 1]. */
 typedef struct {
     size_t columns;
-    int64_t *starts, *stops;
-    int32_t *rows;
-    char *factors;  /* of the values' type */
-    double largest; /* no finite factor is larger in size */
+    const int64_t *starts;
+    const int32_t *rows;
+    const char *factors; /* of the values' type */
+    double largest;      /* no finite factor is larger in size */
 } sm_factor_lists;
 
 /* Coordinate (j, k), at index j·values.width + k, has `count` samples: the products of list j with
@@ -25,13 +26,6 @@ typedef struct {
     const sm_step *step; /* if not NULL, the Aggregator's step stands in for the default */
     sm_output value;     /* NaN for each coordinate that the vector kernels cannot take */
 } sm_outer;
-
-/* Room for each list of a dense matrix, in entries. It keeps them out of each other's cache sets.
- */
-static inline size_t sm_list_room(size_t rows) { return (rows + 16) / 32 * 32 + 16; }
-
-/* Fills the lists from a panel of any width. */
-void sm_list_factors(sm_panel matrix, sm_factor_lists lists);
 
 sm_status sm_fit_outer(const sm_outer *outer, sm_job job);
 

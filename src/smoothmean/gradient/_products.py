@@ -20,7 +20,7 @@ from smoothmean.gradient._gradients import KERNEL_WIDTH, Gradients, Indices, ker
 
 # What the kernel spends on listing one factor, and on fitting one coordinate, in units of the time
 # that it takes for one product.
-_COST_OF_LISTING, _COST_OF_A_FIT = 8, 24
+_COST_OF_LISTING, _COST_OF_A_FIT = 24, 24
 # A transposed result must be copied back, so swapping the two sides has to gain this much.
 _GAIN_WORTH_TRANSPOSING = 1.25
 
@@ -40,8 +40,13 @@ def _multiply(a: Floats, b: Floats) -> Floats:
             return a.astype(np.float64) * b
 
 
-def _with_adjacent_columns(matrix: Floats) -> Floats:
-    return matrix if matrix.strides[1] == matrix.itemsize else matrix.copy()
+def _listed(factors: Floats) -> tuple[Indices, NDArray[Any], Floats]:
+    """The columns without their zeros, as in a CSC matrix. SciPy takes far longer to make one."""
+    count, by_column = len(factors), factors.ravel("F")
+    places = np.flatnonzero(by_column != 0)
+    edges = np.searchsorted(places, count * np.arange(factors.shape[1] + 1))
+    rows = np.tile(np.arange(count, dtype=np.int32), factors.shape[1])
+    return edges, rows.take(places), by_column.take(places)
 
 
 class Products(Gradients):
@@ -56,26 +61,20 @@ class Products(Gradients):
         self._factors, self._values = factors, values
 
     def _run(self, run: Callable[[passes.Products, Floats], None]) -> Floats:
-        values, is_sparse = _with_adjacent_columns(self._values), isinstance(self._factors, tuple)
-        factors = self._factors if is_sparse else _with_adjacent_columns(self._factors)
-        listed = factors[2] if is_sparse else factors
-        largest = np.maximum(listed.max(initial=0), -listed.min(initial=0))
-        non_finite = None if math.isfinite(largest) else ~np.isfinite(listed)
-        if non_finite is not None:
-            largest = np.abs(listed[~non_finite]).max(initial=0)
-        native = passes.Products(values, factors, float(largest), self.count)
-        native.workers = threads_for(
-            listed.size * values.shape[1] + self.size, self.options.workers
-        )
-        height = len(factors[0]) - 1 if is_sparse else factors.shape[1]
-        out = np.empty((height, values.shape[1]), self.dtype)
+        given, width = self._factors, self._values.shape[1]
+        edges, rows, factors = given if isinstance(given, tuple) else _listed(given)
+        largest = np.maximum(factors.max(initial=0), -factors.min(initial=0))
+        non_finite = np.empty(0, np.intp)
+        if not math.isfinite(largest):
+            non_finite = np.flatnonzero(~np.isfinite(factors))
+            largest = np.abs(np.delete(factors, non_finite)).max(initial=0)
+        native = passes.Products(self._values, edges, rows, factors, float(largest), self.count)
+        native.workers = threads_for(factors.size * width + self.size, self.options.workers)
+        out = np.empty((len(edges) - 1, width), self.dtype)
         run(native, out)
         # The kernel would clip a few infinite factors, but a gradient must show them. So the rows
         # of the result that have one are declined.
-        if non_finite is not None and is_sparse:
-            out[np.searchsorted(factors[0], np.flatnonzero(non_finite), "right") - 1] = np.nan
-        elif non_finite is not None:
-            out[non_finite.any(axis=0)] = np.nan
+        out[np.searchsorted(edges, non_finite, "right") - 1] = np.nan
         return out.reshape(-1)
 
     def fused_mean(self) -> Floats:

@@ -9,13 +9,13 @@ cdef extern from "passes/outer.h" nogil:
         ptrdiff_t row_stride
         size_t rows, width
         bint float32
+        const char *factors
 
     ctypedef struct sm_factor_lists:
         size_t columns
-        int64_t *starts
-        int64_t *stops
-        int32_t *rows
-        char *factors
+        const int64_t *starts
+        const int32_t *rows
+        const char *factors
         double largest
 
     ctypedef struct sm_outer:
@@ -27,81 +27,43 @@ cdef extern from "passes/outer.h" nogil:
         const c.sm_step *step
         c.sm_output value
 
-    size_t sm_list_room(size_t rows)
-    void sm_list_factors(sm_panel matrix, sm_factor_lists lists)
     c.sm_status sm_fit_outer(const sm_outer *, c.sm_job)
 
 
-cdef int read_panel(sm_panel *panel, cnp.ndarray matrix) except -1:
-    panel.float32 = matrix.dtype == np.float32
-    if not (
-        (panel.float32 or matrix.dtype == np.float64)
-        and matrix.ndim == 2
-        and (matrix.shape[1] < 2 or matrix.strides[1] == matrix.itemsize)
-        and matrix.shape[0] < 2**31
-    ):
-        raise ValueError("needs fewer than 2**31 rows of adjacent floats or doubles")
-    panel.start, panel.row_stride = cnp.PyArray_BYTES(matrix), matrix.strides[0]
-    panel.rows, panel.width = matrix.shape[0], matrix.shape[1]
-    return 0
-
-
 cdef class Products(Call):
-    """The products of each column of factors with each column of `values`, in that order.
+    """The products of each list of factors with each column of `values`, in that order.
 
-    `factors` is a matrix of the values' type and height, or the (indptr, indices, data) of such a
-    CSC matrix. Each coordinate has `count` samples: its products, and zeros. No finite factor is
+    The lists are the columns of a CSC matrix, whose (indptr, indices, data) are `edges`, `rows` and
+    `factors`. Each coordinate has `count` samples: its products, and zeros. No finite factor is
     larger in size than `largest`.
     """
 
     cdef sm_outer outer
     cdef public size_t workers
 
-    def __init__(self, cnp.ndarray values, factors, double largest, size_t count):
-        self.workers = 1
-        self.alive.append(values)
-        read_panel(&self.outer.values, values)
-        self.outer.count, self.outer.lists.largest = count, largest
-        if isinstance(factors, tuple):
-            self.take_lists(values.dtype, factors)
-        else:
-            self.list_factors(values.dtype, factors)
-
-    cdef int attach(self, cnp.ndarray starts, cnp.ndarray stops, cnp.ndarray rows,
-                    cnp.ndarray factors) except -1:
-        self.alive += [starts, stops, rows, factors]
-        self.outer.lists.columns = starts.shape[0]
-        self.outer.lists.starts = <int64_t *>cnp.PyArray_DATA(starts)
-        self.outer.lists.stops = <int64_t *>cnp.PyArray_DATA(stops)
-        self.outer.lists.rows = <int32_t *>cnp.PyArray_DATA(rows)
-        self.outer.lists.factors = cnp.PyArray_BYTES(factors)
-        return 0
-
-    cdef int take_lists(self, dtype, tuple parts) except -1:
-        edges, rows, factors = parts
+    def __init__(self, cnp.ndarray values, edges, rows, factors, double largest, size_t count):
+        cdef bint float32 = values.dtype == np.float32
+        if not (float32 or values.dtype == np.float64) or values.ndim != 2 or len(values) >= 2**31:
+            raise ValueError("needs fewer than 2**31 rows of floats or doubles")
         lengths = np.diff(edges)
         if not (
             0 <= edges[0]
             and edges[len(edges) - 1] == len(rows) == len(factors)
-            and np.all((lengths >= 0) & (lengths <= self.outer.count))
-            and np.all((rows >= 0) & (rows < self.outer.values.rows))
+            and np.all((lengths >= 0) & (lengths <= count))
+            and (len(rows) == 0 or 0 <= rows.min() <= rows.max() < len(values))
         ):
             raise ValueError("the sparse matrix has indices that are out of range")
-        edges = np.require(edges, np.int64, "CA")
-        return self.attach(edges[: len(edges) - 1], edges[1:], np.require(rows, np.int32, "CA"),
-                           np.require(factors, dtype, "CA"))
-
-    cdef int list_factors(self, dtype, cnp.ndarray matrix) except -1:
-        cdef sm_panel panel = self.outer.values
-        read_panel(&panel, matrix)
-        if matrix.dtype != dtype or not panel.rows == self.outer.values.rows == self.outer.count:
-            raise ValueError("the factors must have the type and the rows of the values")
-        room = panel.width * sm_list_room(panel.rows)
-        self.attach(np.empty(panel.width, np.int64), np.empty(panel.width, np.int64),
-                    np.empty(room, np.int32), np.empty(room, dtype))
-        with nogil:
-            sm_list_factors(panel, self.outer.lists)
-        return 0
+        if values.strides[1] != values.itemsize:
+            values = values.copy()
+        edges, rows = np.require(edges, np.int64, "CA"), np.require(rows, np.int32, "CA")
+        factors = np.require(factors, values.dtype, "CA")
+        self.alive += [values, edges, rows, factors]
+        self.outer.values = sm_panel(cnp.PyArray_BYTES(values), values.strides[0], values.shape[0],
+                                     values.shape[1], float32, NULL)
+        self.outer.lists = sm_factor_lists(len(lengths), <int64_t *>cnp.PyArray_DATA(edges),
+                                           <int32_t *>cnp.PyArray_DATA(rows),
+                                           cnp.PyArray_BYTES(factors), largest)
+        self.workers, self.outer.count = 1, count
 
     cdef int run(self, double budget, bint about_zero, const c.sm_step *step, out) except -1:
         cdef sm_outer outer = self.outer
