@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from smoothmean._engine.rolling import Rolling, parse_rolling, roll
+from smoothmean._engine.options import parse_options
+from smoothmean._engine.rolling import Rolling, roll
 from smoothmean._hosts.contents import with_nan
 from smoothmean._hosts.inputs import Input
 from smoothmean._hosts.lazy import is_frame
@@ -85,38 +86,42 @@ def rolling_mean(
     >>> sm.rolling_mean([1, 2, 3, 4, 5, 6, 1e200, 8, 9], 5).round(1)
     array([nan, nan, nan, nan, 3. , 4. , 5.3, 6.7, 8.1])
     """
-    options = parse_rolling(window, min_count, delta, outliers, workers)
+    window = checks.whole("window", window, 1)
+    min_count = checks.whole("min_count", window if min_count is None else min_count, 1)
+    if min_count > window:
+        raise ValueError(checks.must_be("min_count", f"at most the window of {window}", min_count))
+    options = parse_options(delta=delta, outliers=outliers, workers=workers)
     if isinstance(axis, bool) or not isinstance(axis, int | np.integer):
         raise TypeError(checks.must_be("axis", "an int", axis))
     data = Input(a, keep_lazy=True)
     (along,) = data.axes(int(axis)).reduced
     # The default axis is NumPy's, which users of pandas' `rolling` do not expect.
     if along == 1 and (is_frame(a) or data.adapter.columns(a)):
-        if 0 < data.shape[1] < options.min_count:
+        if 0 < data.shape[1] < min_count:
             raise ValueError(
                 f"the window moves across the frame's {data.shape[1]} columns, too few for "
-                f"{options.min_count} values; pass axis=0 to move it down the rows"
+                f"{min_count} values; pass axis=0 to move it down the rows"
             )
-        if axis is _LAST_AXIS and options.window > 1:
+        if axis is _LAST_AXIS and window > 1:
             warn_caller(
                 "rolling_mean moves its window across the columns of this frame; pass axis=0 to "
                 "move it down the rows, as pandas does, or axis=1 to keep this result"
             )
     if not data.is_lazy:
-        return _roll(data, along, options)
+        return _roll(data, along, Rolling(window, min_count, options))
+    from smoothmean._dask.graphs import for_tasks
     from smoothmean._dask.rolling import with_overlap
 
-    # Dask already runs a task on each core.
-    of_chunk = partial(_roll_chunk, along, options._replace(workers=options.workers or 1))
-    return with_overlap(of_chunk, a, along, options.window - 1)
+    of_chunk = partial(_roll_chunk, along, Rolling(window, min_count, for_tasks(options)))
+    return with_overlap(of_chunk, a, along, window - 1)
 
 
-def _roll(data: Input, axis: int, options: Rolling) -> Any:
+def _roll(data: Input, axis: int, rolling: Rolling) -> Any:
     operands = data.operands()
-    result = roll(with_nan(operands.values, operands.hidden), axis, options, data.result_dtype)
+    result = roll(with_nan(operands.values, operands.hidden), axis, rolling, data.result_dtype)
     masked = operands.hidden is not None or data.masks_result
     return data.like(result, np.isnan(result) if masked else None)
 
 
-def _roll_chunk(axis: int, options: Rolling, chunk: Any) -> Any:
-    return _roll(Input(chunk), axis, options)
+def _roll_chunk(axis: int, rolling: Rolling, chunk: Any) -> Any:
+    return _roll(Input(chunk), axis, rolling)

@@ -4,7 +4,7 @@ Under vmap, each sample reads its own row of an expanded stand-in, so that ordin
 per-sample gradients. Layers that can be tapped are spared that.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -70,23 +70,7 @@ class Tapping(Substitution):
         self, leaves: Mapping[int, Tensor], stand_ins: Mapping[int, Tensor], count: int
     ) -> None:
         super().__init__(stand_ins)
-        self._count = count
-        self._level = _private.maybe_current_level()
-        self.taps = Taps(leaves, self._on_whole_batch)
-
-    def _on_whole_batch(self, run: Callable[[Tensor], Tensor], inputs: Tensor) -> Tensor:
-        """Calls `run` on the tensor that holds all the samples of `inputs`.
-
-        The public way, an autograd.Function with a vmap rule, costs more than a small layer does.
-        """
-        if self._level is None or _private.maybe_current_level() != self._level:
-            raise NotImplementedError("the model has a torch.func transform of its own")
-        whole, axis = _private.unwrap_batched(self._replaced(inputs), self._level)
-        if axis != 0:
-            whole = (
-                whole.expand(self._count, *whole.shape) if axis is None else whole.movedim(axis, 0)
-            )
-        return _private.add_batch_dim(run(whole), 0, self._level)
+        self.taps = Taps(leaves, stand_ins, count)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         output = None

@@ -65,16 +65,15 @@ def _of_convolution(
 class Taps:
     """Each layer's method gives its output, or None if this use of it cannot be tapped.
 
-    `leaves` are the detached parameters, by id. `on_whole_batch(run, inputs)` calls `run` on the
-    tensor that has all the samples of `inputs` along its first axis.
+    It is made under vmap over `count` samples. `leaves` are the detached parameters, by id, and
+    `stand_ins` their rows.
     """
 
     def __init__(
-        self,
-        leaves: Mapping[int, Tensor],
-        on_whole_batch: Callable[[Callable[[Tensor], Tensor], Tensor], Tensor],
+        self, leaves: Mapping[int, Tensor], stand_ins: Mapping[int, Tensor], count: int
     ) -> None:
-        self._leaves, self._on_whole_batch = leaves, on_whole_batch
+        self._leaves, self._stand_ins, self._count = leaves, stand_ins, count
+        self._level = _private.maybe_current_level()
         self.made: list[Tap] = []
 
     def _suits(self, weight: Tensor, bias: Tensor | None) -> bool:
@@ -91,27 +90,29 @@ class Taps:
         bias: Tensor | None,
     ) -> Any:
         """A row of the layer's input has `row_axes` axes."""
+        # This reaches the tensor that holds all the samples. The public way, an autograd.Function
+        # with a vmap rule, costs more than a small layer does.
+        if self._level is None or _private.maybe_current_level() != self._level:
+            raise NotImplementedError("the model has a torch.func transform of its own")
+        whole, axis = _private.unwrap_batched(self._stand_ins.get(id(inputs), inputs), self._level)
+        if axis is None:
+            whole = whole.expand(self._count, *whole.shape)
+        elif axis != 0:
+            whole = whole.movedim(axis, 0)
 
-        def run(whole: Tensor) -> Tensor:
-            leading, row = (
-                whole.shape[: whole.ndim - row_axes],
-                whole.shape[whole.ndim - row_axes :],
-            )
-            rows = whole.reshape(len(whole), math.prod(leading[1:]), *row)
-            output = layer(
-                rows.flatten(0, 1) if len(leading) > 1 else whole,
-                self._leaves[id(weight)],
-                self._leaves.get(id(bias), bias),
-            )
-            # A later change in place would go round the edge of a view.
-            output = output.clone() if _private.is_view(output) else output
-            edge = get_gradient_edge(output)
-            self.made.append(
-                Tap(id(weight), id(bias), rows, _private.version(rows), edge, of_weight)
-            )
-            return torch.unflatten(output, 0, leading) if len(leading) > 1 else output
-
-        return self._on_whole_batch(run, inputs)
+        leading, row = whole.shape[: whole.ndim - row_axes], whole.shape[whole.ndim - row_axes :]
+        rows = whole.reshape(len(whole), math.prod(leading[1:]), *row)
+        output = layer(
+            rows.flatten(0, 1) if len(leading) > 1 else whole,
+            self._leaves[id(weight)],
+            self._leaves.get(id(bias), bias),
+        )
+        # A later change in place would go round the edge of a view.
+        output = output.clone() if _private.is_view(output) else output
+        edge = get_gradient_edge(output)
+        self.made.append(Tap(id(weight), id(bias), rows, _private.version(rows), edge, of_weight))
+        output = torch.unflatten(output, 0, leading) if len(leading) > 1 else output
+        return _private.add_batch_dim(output, 0, self._level)
 
     def linear(self, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Any:
         if not self._suits(weight, bias):
