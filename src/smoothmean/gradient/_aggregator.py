@@ -161,8 +161,9 @@ class Aggregator:
     def _step(self, batches: Mapping[str, Gradients | NDArray[Any]]) -> dict[str, Floats]:
         means, knees = {}, {}
         for name, batch in batches.items():
-            is_array = isinstance(batch, np.ndarray)
-            count, *shape = batch.shape if is_array else (batch.count, *batch.shape)
+            count, *shape = (
+                (batch.count, *batch.shape) if isinstance(batch, Gradients) else batch.shape
+            )
             carried = self._knees[name] if name in self._knees else np.zeros(shape)
             if list(carried.shape) != shape:
                 raise ValueError(

@@ -53,7 +53,7 @@ class KneeRule:
 
     def _step_samples(self, carried: Floats, samples: Samples) -> tuple[Floats, Floats]:
         is_narrow = isinstance(samples, np.ndarray) and samples.dtype == np.float32
-        mean = np.empty(len(carried), np.float32 if is_narrow else np.float64)
+        mean: Floats = np.empty(len(carried), "f" if is_narrow else "d")
         per_side = math.ceil(self._own_budget) - 1 if self._own_budget else self._count
         step = passes.Step(*self._constants, carried)
         request = passes.Request(["value"], len(mean), per_side, 0, 0, 0.0, mean, step)
