@@ -46,7 +46,7 @@ def cast_into(target: NDArray[Any], values: Any) -> None:
     if kind in "iu":
         limits = np.iinfo(target.dtype)
         whole = np.trunc(values)
-        if not np.all((whole >= float(limits.min)) & (whole < float(limits.max + 1))):
+        if not ((whole >= float(limits.min)) & (whole < float(limits.max + 1))).all():
             raise ValueError(f"dtype {target.dtype} cannot hold the result; use a floating type")
     target[...] = values
 

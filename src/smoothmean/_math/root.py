@@ -47,12 +47,12 @@ def _middle_float(low: Floats, high: Floats) -> Floats:
 
 
 def _flat_root(tally: Tally, scale: Floats) -> tuple[Any, Floats]:
-    """Where a gap wider than both knees parts two equal halves, and the middle of that gap."""
+    """If half the values are clipped on one side: whether the gap to the other half is wider than
+    both knees, and its middle."""
     half_above = 2 * tally.above == tally.size
     left = np.where(half_above, tally.greatest_not_above, tally.greatest_below)
     right = np.where(half_above, tally.least_above, tally.least_not_below)
-    halved = half_above | (2 * tally.below == tally.size)
-    return halved & (right / 2 - left / 2 >= KNEE * scale), left / 2 + right / 2
+    return right / 2 - left / 2 >= KNEE * scale, left / 2 + right / 2
 
 
 def find_root(tally_at: Callable[[Floats], Tally], start: Floats, scale: Floats) -> Floats:
@@ -72,7 +72,9 @@ def find_root(tally_at: Callable[[Floats], Tally], start: Floats, scale: Floats)
         total = (tally.above - tally.below) * PSI_AT_KNEE + (tally.s1 - tally.s3 / 6)
         slope = inside - tally.s2 / 2
         settle(np.isnan(total) | (tally.size == 0), np.nan)
-        settle(*_flat_root(tally, scale))
+        if (halved := (2 * tally.above == tally.size) | (2 * tally.below == tally.size)).any():
+            is_flat, middle = _flat_root(tally, scale)
+            settle(halved & is_flat, middle)
         settle(total == 0, theta)
 
         step = total / slope
@@ -83,6 +85,11 @@ def find_root(tally_at: Callable[[Floats], Tally], start: Floats, scale: Floats)
             return root
 
         low, high = np.where(total > 0, theta, low), np.where(total < 0, theta, high)
+        trusted = (steps < FREE_NEWTON_STEPS or steps % 2 == 1) & (low < newton) & (newton < high)
+        if trusted[searching].all():
+            theta = newton
+            continue
+
         settle(low == LARGEST, np.inf)
         settle(high == -LARGEST, -np.inf)
         # A scale below the spacing of floats can leave the root between two of them. It is then
@@ -92,6 +99,5 @@ def find_root(tally_at: Callable[[Floats], Tally], start: Floats, scale: Floats)
         settle(np.nextafter(low, high) == high, np.where(at_middle, theta, other_end))
         if not searching.any():
             return root
-        trusted = (steps < FREE_NEWTON_STEPS or steps % 2 == 1) & (low < newton) & (newton < high)
         theta = np.where(searching, np.where(trusted, newton, _middle_float(low, high)), theta)
     raise AssertionError("the bracket did not close")

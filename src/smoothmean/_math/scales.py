@@ -21,7 +21,7 @@ def root(moment: Any) -> Any:
 def _hypot(a: PerSlice, b: PerSlice) -> Any:
     """np.hypot, at a tenth of its cost wherever the squares stay within float64."""
     length = np.sqrt(np.square(a) + np.square(b))
-    return length if np.all((length > 1e-150) & (length < 1e150)) else np.hypot(a, b)
+    return length if ((length > 1e-150) & (length < 1e150)).all() else np.hypot(a, b)
 
 
 def _remembering_scalars(formula: Formula) -> Formula:
