@@ -7,7 +7,6 @@ import pyarrow as pa
 import pytest
 
 import smoothmean as sm
-from smoothmean._hosts.contents import mean_dtype
 
 
 @pytest.mark.parametrize("repeats", [1, 100_000])
@@ -49,8 +48,10 @@ def test_an_error_from_compare_names_the_arm(bad):
         sm.compare([1, 2], bad)
 
 
-def test_each_type_of_float_keeps_its_own_name():
+@pytest.mark.parametrize("code", "efdg")
+def test_each_type_of_float_keeps_its_own_name(code):
     """Where long double is double, the two types are equal, and only their codes differ."""
-    for code in "efd":
-        assert mean_dtype(np.dtype(code)).char == code
-    assert mean_dtype(np.dtype("g")).char == ("d" if np.dtype("g").itemsize == 8 else "g")
+    values = np.arange(12, dtype=code).reshape(6, 2)
+    assert sm.mean(values, 0).dtype.char == np.mean(values, 0).dtype.char
+    values[1, 0] = np.nan
+    assert sm.nanmean(values, 0).dtype.char == np.nanmean(values, 0).dtype.char
