@@ -84,12 +84,13 @@ INLINE vec load_pairs(const double *base, const int64_t *at) {
 }
 INLINE void load_lines(const double *base, const int64_t *at, vec *pairs) {
     for (int half = 0; half < 2; half++, base += 4) {
-        vec quads[2];
+        __m512i quads[2]; /* as integers, since SIMDe has the shuffle below for those alone */
         for (int j = 0; j < 2; j++)
-            quads[j] = _mm512_insertf64x4(_mm512_castpd256_pd512(_mm256_loadu_pd(base + at[4 * j])),
-                                          _mm256_loadu_pd(base + at[4 * j + 2]), 1);
-        pairs[2 * half] = _mm512_shuffle_f64x2(quads[0], quads[1], 0x88);
-        pairs[2 * half + 1] = _mm512_shuffle_f64x2(quads[0], quads[1], 0xdd);
+            quads[j] = (__m512i)_mm512_insertf64x4(
+                _mm512_castpd256_pd512(_mm256_loadu_pd(base + at[4 * j])),
+                _mm256_loadu_pd(base + at[4 * j + 2]), 1);
+        pairs[2 * half] = (vec)_mm512_shuffle_i32x4(quads[0], quads[1], 0x88);
+        pairs[2 * half + 1] = (vec)_mm512_shuffle_i32x4(quads[0], quads[1], 0xdd);
     }
 }
 INLINE vec firsts(vec a, vec b) { return _mm512_unpacklo_pd(a, b); }
