@@ -5,6 +5,8 @@ import gc
 import inspect
 import io
 import pickle
+import subprocess
+import sys
 import warnings
 import weakref
 from functools import partial
@@ -171,6 +173,22 @@ def test_a_compiled_block_draws_no_warning(compiler, expected):
     model = nn.Sequential(compiler(network()))
     robustify(model)
     torch.testing.assert_close(history(model), expected)
+
+
+def test_a_layer_that_was_stored_alone_compiles_in_a_new_process():
+    code = """
+import pickle, sys, torch
+layer = torch.compile(pickle.load(sys.stdin.buffer), fullgraph=True, backend="aot_eager")
+upstream = torch.ones(32, 1)
+upstream[3] = 1e6
+layer(torch.ones(32, 16)).backward(upstream)
+print(layer.bias.grad.item())
+"""
+    model = guarded()
+    stored = pickle.dumps(model[3])
+    result = subprocess.run([sys.executable, "-c", code], input=stored, capture_output=True)
+    assert result.returncode == 0, result.stderr.decode()
+    assert 31 < float(result.stdout) < 1e3  # the plain gradient is 1e6 + 31
 
 
 def test_compiled_attention_under_checkpointing(compiler):
@@ -382,10 +400,11 @@ def test_a_dropped_model_is_freed(steps):
 
 
 @pytest.mark.parametrize("strict", [False, True])
-def test_export(strict):
+@pytest.mark.parametrize("training", [False, True])
+def test_export(training, strict):
     model, x = guarded(), torch.randn(N, D)
     history(model)
-    exported = torch.export.export(model.eval(), (x,), strict=strict)
+    exported = torch.export.export(model.train(training), (x,), strict=strict)
     assert torch.equal(exported.module()(x), model(x))
     assert "smoothmean" not in str(exported.graph)
 

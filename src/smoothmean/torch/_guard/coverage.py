@@ -10,7 +10,7 @@ from torch.nn.utils.parametrize import ParametrizationList
 
 from smoothmean.torch import _private
 from smoothmean.torch._guard.backward import UNCLAIMED, Shared
-from smoothmean.torch._guard.layer import GuardedLayer, scan_all_models
+from smoothmean.torch._guard.layer import GuardedLayer
 from smoothmean.torch._guard.rule import Settings
 from smoothmean.torch._guard.watch import Watch
 
@@ -46,8 +46,6 @@ class Coverage(Shared):
         self.watch = Watch(self)
         self._model = None if model is None else weakref.ref(model)
         self._scanned: list[tuple[weakref.ref[nn.Module], int]] = []
-        # Here and not at import, as this loads PyTorch's compiler.
-        torch.compiler.assume_constant_result(scan_all_models)  # type: ignore[no-untyped-call]
 
     @property
     def model(self) -> nn.Module | None:

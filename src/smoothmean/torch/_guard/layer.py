@@ -20,10 +20,15 @@ from smoothmean.torch._guard.backward import JUDGES, UNCLAIMED, ClipRows, Group,
 from smoothmean.torch._guard.rule import Settings
 
 
-def scan_all_models() -> None:
+def _scan_all_models() -> None:
     """The compiler runs this once for each trace, and leaves it out of the graph."""
     for shared in {judge.shared for judge in list(JUDGES.values())}:
         shared.scan()
+
+
+def _is_exporting() -> bool:
+    """The compiler runs this too. If PyTorch 2.11 traced it, the answer would always be yes."""
+    return torch.compiler.is_exporting()
 
 
 def _written_back(original: Any, rebuilt: Any) -> Any:
@@ -53,6 +58,9 @@ class GuardedLayer:
         self._scans_seen = 0
         self._measured = rows.measured_inputs(module)
         self._argument_names = tuple(inspect.signature(type(module).forward).parameters)
+        # Here and not at import, as this loads PyTorch's compiler.
+        for function in (_scan_all_models, _is_exporting):
+            torch.compiler.assume_constant_result(function)  # type: ignore[no-untyped-call]
 
     @classmethod
     def attach(cls, module: nn.Module, settings: Settings) -> "GuardedLayer":
@@ -111,7 +119,7 @@ class GuardedLayer:
             judge.is_active
             and torch.is_grad_enabled()
             and not _private.are_functorch_transforms_active()
-            and not torch.compiler.is_exporting()
+            and not _is_exporting()
         )
         if is_recording:
             self._follow_the_model(module, args, kwargs)
@@ -145,7 +153,7 @@ class GuardedLayer:
         """Has new layers guarded, and notes the size of the model's batch."""
         shared = self.judge.shared
         if torch.compiler.is_compiling():
-            scan_all_models()
+            _scan_all_models()
             return
         # A layer that comes round again marks a new step, even if the model is never called.
         if self.is_root or self._scans_seen == shared.scans:
