@@ -104,6 +104,7 @@ def test_a_summary_that_is_stored_and_merged_while_threads_update_it(data):
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.filterwarnings("ignore:.*JAX is multithreaded:RuntimeWarning")  # if a test used it
 def test_use_after_a_fork_in_the_middle_of_another_threads_call(eager_threads, data):
     expected, done = sm.mean(data, workers=2), threading.Event()
 
