@@ -166,7 +166,9 @@ def test_float32_does_not_drift_over_1e8_values(axis):
 
 def test_every_float16(rng):
     every = np.arange(2**16, dtype=np.uint16).view(np.float16)
-    np.testing.assert_array_equal(sm.mean(every[:, None], 1, float), every.astype(float))
+    with np.errstate(invalid="ignore"):  # on ARM, NumPy warns as it casts a signalling NaN
+        expected = every.astype(float)
+    np.testing.assert_array_equal(sm.mean(every[:, None], 1, float), expected)
     large = rng.uniform(-6e4, 6e4, 500).astype(np.float16)
     plain.assert_matches(sm.mean(large, dtype=float), large)
 
