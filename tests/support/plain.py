@@ -86,18 +86,58 @@ def _smoothed(x, noise, center, moment, log_delta):
     return Plain(center + scale * total / (n * gain), scale, energy / (scale * abs(gain)), center)
 
 
-def _self_tuned(x, noise, center, log_delta, outliers):
-    n = len(x)
-    budget = min(min(log_delta / 2, n / 4) + outliers, n / 2)
-    k = math.ceil(budget) - 1
+def _center_and_squared_knee(x, center, budget):
+    n, k = len(x), math.ceil(budget) - 1
     if center is None:
         bulk = np.sort(x)[k : n - k]
         center = bulk[0] if bulk[0] == bulk[-1] else math.fsum(bulk) / len(bulk)
     with np.errstate(over="ignore"):
         squares = np.sort((x - center) ** 2)
         sums = math.fsum(squares[: n - k]) + np.cumsum([0, *squares[n - k :]])
-        knee_squared = np.min(sums / (budget - np.arange(k, -1, -1)))
+        return center, np.min(sums / (budget - np.arange(k, -1, -1)))
+
+
+def _self_tuned(x, noise, center, log_delta, outliers):
+    n = len(x)
+    budget = min(min(log_delta / 2, n / 4) + outliers, n / 2)
+    center, knee_squared = _center_and_squared_knee(x, center, budget)
     return _smoothed(x, noise, center, log_delta * knee_squared / n, log_delta)
+
+
+class Gentle(NamedTuple):
+    value: float
+    center: float
+    knee: float
+    reach: float
+    counted: np.ndarray  # each value as it enters the plain mean
+
+
+def gentle(x, delta=0.01, outliers=0, center=None):
+    """The gentle mean. The type of `x` says how large a rounding error is."""
+    rounding = 2.0**-21 if np.asarray(x).dtype in (np.float32, np.float16) else 2.0**-46
+    x = np.asarray(x, np.float64).ravel()
+    n = len(x)
+    count = math.floor(outliers * n + 1e-9) if outliers < 1 else outliers
+    budget = min(min(-math.log(delta) / 2, max(n / 4, 1.02)) + count, n / 2)
+    k = math.ceil(budget) - 1
+    center, knee_squared = _center_and_squared_knee(x, center, budget)
+    knee = math.sqrt(knee_squared)
+
+    reach = 3 * knee
+    if k > 0:
+        ordered = np.sort(x)
+        bulk = ordered[k : n - k]
+        gaps = min(bulk - ordered[k - 1], ordered[n - k] - bulk, key=math.fsum)
+        if gaps.any():
+            witnesses = math.fsum(gaps) ** 2 / math.fsum(gaps**2)
+            reach = max(reach, 60 * math.sqrt(math.fsum(gaps**2)) / (k * witnesses**2))
+    if knee <= rounding * abs(center) * math.sqrt(n):
+        reach = max(reach, 10 * abs(center)) if center else math.inf
+
+    counted = x.copy()
+    far = np.abs(x - center) > reach
+    counted[far] = center + reach * (reach / (x[far] - center))
+    return Gentle(math.fsum(counted) / n, center, knee, reach, counted)
 
 
 def _lowest_root(x, scale):
