@@ -1,10 +1,18 @@
-"""``python -m bench.speed [pytest arguments]`` prints the ratios, and fails if one is too high."""
+"""``python -m bench.speed [pytest arguments]`` times every case, and reports on each target."""
 
 import sys
-from pathlib import Path
 
 import pytest
 
-arguments = sys.argv[1:]
-paths = [] if any(".py" in word for word in arguments) else [str(Path(__file__).parent)]
-sys.exit(pytest.main([*paths, "-q", *arguments]))
+from bench.speed import with_default_path
+
+# These come first, so that the user's own arguments override them.
+DEFAULTS = [
+    "-q",
+    "--benchmark-max-time=0.6",
+    "--benchmark-min-rounds=7",
+    "--benchmark-columns=min,median,iqr,rounds",
+    "--benchmark-sort=name",
+]
+
+sys.exit(pytest.main([*DEFAULTS, *with_default_path(sys.argv[1:])]))

@@ -1,111 +1,116 @@
-"""The `race` fixture, and the table of ratios that is printed at the end."""
+"""The fixtures that measure a case, and the table of ratios and targets that ends a run.
+
+The slip command does not load this file. It has its own `race`, in slips/worker.py.
+"""
 
 import statistics
-import time
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 import pytest
 
 import smoothmean as sm
+from bench.speed.cases import rng as rng
 from bench.speed.clock import calls_per_round, paired_ratios, seconds_per_call
-
-SECONDS_PER_RACE = 0.6
-SECOND_CHANCES = 3
-OVER = "OVER THE LIMIT"
+from bench.speed.targets import MISSED, Target, target_of
 
 
 class Result(NamedTuple):
     label: str
-    seconds: float
-    baseline: str
-    ratio: float
-    limit: float | None
-    aim: float | None
-    others: dict[str, float]
+    value: float
+    unit: str
+    target: Target | None
+    remark: str = ""
 
 
 RESULTS = pytest.StashKey[list[Result]]()
-NOTES = pytest.StashKey[list[str]]()
 
 
 def pytest_configure(config):
-    config.stash[RESULTS], config.stash[NOTES] = [], []
+    config.stash[RESULTS] = []
 
 
 @pytest.fixture
-def race(pytestconfig):
+def race(benchmark, request):
     """Times `ours` and `baseline` in alternating rounds, so that both meet the same machine.
 
-    The ratio is the median over the pairs of rounds. One that is over its limit is measured again,
-    and the least stands, since noise seldom lasts. `others` are also timed over the baseline.
+    pytest-benchmark times `ours`, and keeps the time of one call. The ratio is the median over the
+    pairs of rounds. `others` are also timed over the baseline. A case can race only once.
     """
+    option = request.config.getoption
+    benchmark.group = request.path.stem.removeprefix("test_")
 
-    def measure(ours, baseline):
+    def run(label, ours, baseline, *, name="np.mean", others=None):
+        if benchmark.disabled:
+            benchmark(ours)
+            return
         our_calls, their_calls = calls_per_round(ours), calls_per_round(baseline)
         pair = seconds_per_call(ours) * our_calls + seconds_per_call(baseline) * their_calls
-        rounds = [
-            (seconds_per_call(baseline, their_calls), seconds_per_call(ours, our_calls))
-            for _ in range(max(7, int(SECONDS_PER_RACE / pair)))
-        ]
-        theirs, mine = np.transpose(rounds)
-        return float(np.median(mine / theirs)), float(np.median(mine))
-
-    def run(label, ours, baseline, *, name="np.mean", limit=None, aim=None, others=None):
-        ratio, seconds = measure(ours, baseline)
-        for _ in range(SECOND_CHANCES):
-            if limit is not None and ratio > limit:
-                time.sleep(SECONDS_PER_RACE)
-                ratio, seconds = min((ratio, seconds), measure(ours, baseline))
-        ratios = {
+        rounds = max(
+            option("benchmark_min_rounds"), int(float(option("benchmark_max_time")) / pair)
+        )
+        theirs = []
+        # A teardown follows each round, and is not counted in it.
+        benchmark.pedantic(
+            ours,
+            teardown=lambda: theirs.append(seconds_per_call(baseline, their_calls)),
+            rounds=rounds,
+            iterations=our_calls,
+        )
+        ratio = float(np.median(np.divide(benchmark.stats["data"], theirs[:rounds])))
+        other_ratios = {
             key: statistics.median(paired_ratios(other, baseline, rounds=3))
             for key, other in (others or {}).items()
         }
-        pytestconfig.stash[RESULTS].append(Result(label, seconds, name, ratio, limit, aim, ratios))
+
+        target = target_of(request.node.nodeid)
+        benchmark.extra_info.update(label=label, baseline=name, ratio=ratio, others=other_ratios)
+        if target:
+            benchmark.extra_info.update(target._asdict(), verdict=target.verdict(ratio))
+        remark = ", ".join(f"{key} {value:.3g}" for key, value in other_ratios.items())
+        request.config.stash[RESULTS].append(Result(label, ratio, f"× {name}", target, remark))
 
     return run
 
 
 @pytest.fixture
-def note(pytestconfig):
-    """Adds a line under the table, for figures that are not a ratio of two times.
+def figure(request):
+    """Reports a figure that the case has measured by itself, such as its memory."""
 
-    A line that says OVER THE LIMIT fails the run, as a ratio over its limit does.
-    """
-    return pytestconfig.stash[NOTES].append
+    def report(label, value, unit, remark=""):
+        target = target_of(request.node.nodeid)
+        request.config.stash[RESULTS].append(Result(label, value, unit, target, remark))
 
-
-@pytest.fixture
-def rng():
-    return np.random.default_rng(2019)
+    return report
 
 
-def verdict(result):
-    if result.limit is None:
-        return ""
-    if result.ratio > result.limit:
-        return OVER
-    return "within aim" if result.aim and result.ratio <= result.aim else "within limit"
+def table_row(result):
+    limit, aim = ("" if bound is None else bound for bound in result.target or (None, None))
+    verdict = result.target.verdict(result.value) if result.target else ""
+    return (
+        f"{result.label:<56}{result.value:>8.2f} {result.unit:<22}{limit:>6}{aim:>6}"
+        f"  {verdict:<9}{result.remark}"
+    ).rstrip()
 
 
-def pytest_sessionfinish(session):
-    # Not in `race`, where a failure would lose the test's later races.
-    lines = [*map(verdict, session.config.stash[RESULTS]), *session.config.stash[NOTES]]
-    if session.exitstatus == pytest.ExitCode.OK and any(OVER in line for line in lines):
-        session.exitstatus = pytest.ExitCode.TESTS_FAILED
-
-
+# Last, so that it follows pytest-benchmark's own table of times.
+@pytest.hookimpl(trylast=True)
 def pytest_terminal_summary(terminalreporter, config):
-    write = terminalreporter.write_line
-    terminalreporter.section("time over the baseline's, on one thread unless stated")
+    results, write = config.stash[RESULTS], terminalreporter.write_line
+    if not results:
+        return
+    terminalreporter.section("beside the baseline, on one thread unless stated")
     sm.show_config()
-    write(f"{'case':<50}{'time':>11}  {'baseline':<20}{'ratio':>6}{'limit':>6}{'aim':>5}")
-    for result in config.stash[RESULTS]:
-        others = ", ".join(f"{name} {ratio:.3g}" for name, ratio in result.others.items())
-        write(
-            f"{result.label:<50}{result.seconds * 1e3:>8.4g} ms  {result.baseline:<20}"
-            f"{result.ratio:>6.2f}{result.limit or '':>6}{result.aim or '':>5}"
-            f"  {verdict(result):<15}{others}".rstrip()
-        )
-    for line in config.stash[NOTES]:
-        write(line)
+    write(f"{'case':<56}{'figure':>8} {'':<22}{'limit':>6}{'aim':>6}")
+    for result in results:
+        write(table_row(result))
+
+    judged = [(r, r.target.verdict(r.value)) for r in results if r.target]
+    counts = Counter(verdict for _, verdict in judged)
+    terminalreporter.section(
+        f"targets: {len(judged) - counts[MISSED]} met, {counts[MISSED]} missed"
+    )
+    for result, verdict in judged:
+        if verdict == MISSED:
+            write(table_row(result), red=True)

@@ -3,7 +3,6 @@
 import itertools
 import multiprocessing
 import re
-import sys
 import tracemalloc
 from functools import partial
 from pathlib import Path
@@ -12,7 +11,7 @@ import numpy as np
 import pytest
 
 import smoothmean as sm
-from bench.speed.cases import heavy_tailed
+from bench.speed.cases import heavy_tailed, on_linux
 from smoothmean.gradient import Aggregator
 
 SHAPE = (32, 300_000)
@@ -38,7 +37,6 @@ def test_step(race, rng, draw):
         f"aggregator, {draw.__name__}, 32 x 300000",
         lambda: aggregator.step(next(batches)),
         lambda: next(batches).mean(axis=0),
-        limit=3,
         others={
             "first step": lambda: Aggregator(workers=1).step(next(batches)),
             "sm.mean": lambda: sm.mean(next(batches), axis=0, workers=1),
@@ -47,7 +45,7 @@ def test_step(race, rng, draw):
 
 
 @pytest.mark.parametrize("rows", [32, 256])
-def test_memory(note, rng, rows):
+def test_memory(figure, rng, rows):
     batch = heavy_tailed(rng, (rows, 100_000), np.float32)
     tracemalloc.start()
     aggregator, peaks = Aggregator(workers=1), []
@@ -56,10 +54,8 @@ def test_memory(note, rng, rows):
         aggregator.step(batch)
         peaks.append(tracemalloc.get_traced_memory()[1] / batch.shape[1])
     tracemalloc.stop()
-    note(
-        f"aggregator, {rows} rows: peak bytes per coordinate, state included: "
-        f"{max(peaks):.0f} at the start, {peaks[-1]:.0f} later"
-    )
+    label = f"aggregator, {rows} rows, peak memory with its state"
+    figure(label, peaks[-1], "bytes a coordinate", f"{max(peaks):.0f} at the start")
 
 
 def training_step(rows, kind="ReLU"):
@@ -78,7 +74,7 @@ def training_step(rows, kind="ReLU"):
     )
 
 
-def race_backward(race, label, carries, model, loss_fn, draw, **targets):
+def race_backward(race, label, carries, model, loss_fn, draw):
     from smoothmean.torch import robust_backward
 
     batches = itertools.cycle([draw() for _ in range(16)])
@@ -96,7 +92,7 @@ def race_backward(race, label, carries, model, loss_fn, draw, **targets):
 
     for _ in range(2 * carries):
         ours()
-    race(label + ", aggregator" * carries, ours, plain, name="loss.backward()", **targets)
+    race(label + ", aggregator" * carries, ours, plain, name="loss.backward()")
 
 
 with_and_without = pytest.mark.parametrize("carries", [False, True], ids=["alone", "aggregator"])
@@ -107,7 +103,7 @@ with_and_without = pytest.mark.parametrize("carries", [False, True], ids=["alone
 @pytest.mark.parametrize("kind", ["ReLU", "Tanh"])
 def test_dense_network(race, kind, rows, carries):
     label = f"robust_backward, {kind}, {rows} rows"
-    race_backward(race, label, carries, *training_step(rows, kind), limit=8, aim=4)
+    race_backward(race, label, carries, *training_step(rows, kind))
 
 
 @with_and_without
@@ -172,13 +168,11 @@ def peak_growth(rows):
     )
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@on_linux
 @pytest.mark.parametrize("rows", [256, 4096])
-def test_robust_backward_memory(note, rows):
+def test_robust_backward_memory(figure, rows):
     pytest.importorskip("torch")
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         growth, needed = pool.apply(peak_growth, (rows,))
-    note(
-        f"robust_backward, {rows} rows: {growth / 1e6:.0f} MB, "
-        f"{growth / needed:.1f} times the parameters and activations"
-    )
+    label = f"robust_backward, {rows} rows, memory"
+    figure(label, growth / needed, "× weights, activations", f"{growth / 1e6:.0f} MB")

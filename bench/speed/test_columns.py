@@ -20,13 +20,13 @@ def per_coordinate(rng, shape):
 
 @gradients
 def test_default(race, rng, shape):
-    race_columns(race, rng, "default", shape, limit=2.5, aim=1.5)
+    race_columns(race, rng, "default", shape)
 
 
 @gradients
 def test_known_moments(race, rng, shape):
     options = per_coordinate(rng, shape)
-    race_columns(race, rng, "mult_b, known moments", shape, limit=1.5, aim=1.0, **options)
+    race_columns(race, rng, "mult_b, known moments", shape, **options)
 
 
 @gradients
@@ -34,14 +34,14 @@ def test_known_moments(race, rng, shape):
 def test_normal_noise(race, rng, shape, known):
     options = per_coordinate(rng, shape) if known else {}
     name = f"mult_g, {'known moments' if known else 'self-tuned'}"
-    race_columns(race, rng, name, shape, limit=10, noise="mult_g", **options)
+    race_columns(race, rng, name, shape, noise="mult_g", **options)
 
 
 def test_short_rows_default(race, rng):
-    against_np_mean(race, "default, 10000 rows of 20", heavy_tailed(rng, (10_000, 20)), 1, limit=3)
+    against_np_mean(race, "default, 10000 rows of 20", heavy_tailed(rng, (10_000, 20)), 1)
 
 
 @pytest.mark.parametrize("noise", NOISES)
 def test_short_rows(race, rng, noise):
     x, label = heavy_tailed(rng, (10_000, 20)), f"{noise}, known moment, 10000 rows of 20"
-    against_np_mean(race, label, x, 1, limit=6, noise=noise, second_moment=VARIANCE)
+    against_np_mean(race, label, x, 1, noise=noise, second_moment=VARIANCE)

@@ -46,14 +46,12 @@ def in_memory(shape, chunks):
     return layout.map_blocks(lambda chunk: np.resize(draws, chunk.shape), dtype=float).persist()
 
 
-def against_dask(race, label, x, axis=None, *, how, limit=None, aim=None, **options):
+def against_dask(race, label, x, axis=None, *, how, **options):
     race(
         f"Dask {label}",
         lambda: sm.mean(x, axis, **options).compute(**how),
         lambda: x.mean(axis).compute(**how),
         name="Dask's mean",
-        limit=limit,
-        aim=aim,
     )
 
 
@@ -64,18 +62,17 @@ TWO_THREADS = {"scheduler": "threads", "num_workers": 2}
 def test_default(race, name):
     shape, chunks, axis = LAYOUTS[name]
     x = in_memory(shape, chunks)
-    limit = 1.2 if axis is None else 1.3
-    against_dask(race, f"{name}, 2 threads", x, axis, how=TWO_THREADS, limit=limit, aim=1.0)
+    against_dask(race, f"{name}, 2 threads", x, axis, how=TWO_THREADS)
 
 
 def test_chunks_made_in_the_job(race):
     x = da.random.default_rng(2019).standard_normal((3200, 10_000), chunks=(400, 10_000))
-    against_dask(race, "3200 x 10000 drawn in the job, axis 0", x, 0, how=TWO_THREADS, limit=1.2)
+    against_dask(race, "3200 x 10000 drawn in the job, axis 0", x, 0, how=TWO_THREADS)
 
 
 def test_small_chunks(race):
     x = in_memory(2 * 10**6, 10**4)
-    against_dask(race, "2e6 in 200 chunks, 2 threads", x, how=TWO_THREADS, limit=1.2)
+    against_dask(race, "2e6 in 200 chunks, 2 threads", x, how=TWO_THREADS)
 
 
 @pytest.mark.parametrize("rows", [2, 32])
@@ -131,11 +128,11 @@ def test_groups(race, parts):
 
 def test_on_a_cluster(race, client):
     x = client.persist(da.random.default_rng(2019).standard_t(3, 24 * 10**6, chunks=2 * 10**6))
-    against_dask(race, "24e6, 2 worker processes", x, how={"scheduler": client}, limit=1.2)
+    against_dask(race, "24e6, 2 worker processes", x, how={"scheduler": client})
 
 
 @pytest.mark.parametrize("options", [{}, {"variance": 1 / 12}], ids=["default", "variance"])
-def test_larger_than_memory(note, client, options):
+def test_larger_than_memory(figure, client, options):
     client.restart()
     workers = client.run(lambda dask_worker: dask_worker.id)
     x = da.random.default_rng(2019).random(5 * 10**8, chunks=4 * 10**6)
@@ -148,17 +145,21 @@ def test_larger_than_memory(note, client, options):
     assert not any(own["disk-write", "count"] for own in metrics)
     status = client.run(lambda: Path("/proc/self/status").read_text()).values()
     peak = max(1024 * int(re.search(r"VmHWM:\s*(\d+)", text)[1]) for text in status)
-    note(
+    figure(
         f"Dask {x.nbytes / MB:.0f} MB on 2 workers of {MEMORY_LIMIT / MB:.0f} MB, "
-        f"{next(iter(options), 'default')}: {seconds:.1f} s, at most {peak / MB:.0f} MB a worker, "
-        "nothing spilled"
+        f"{next(iter(options), 'default')}",
+        peak / MB,
+        "MB a worker",
+        f"{seconds:.1f} s, nothing spilled",
     )
 
 
-def test_bytes_sent(note):
+@pytest.mark.parametrize("shape", [(10**3,), (10**6,), (10**3, 1000)], ids=str)
+def test_bytes_sent(figure, shape):
     """Of what a task makes of one chunk, as it would go to another worker."""
-    for shape in [(10**3,), (10**6,), (10**3, 1000)]:
-        x = da.random.default_rng(2019).random((2 * shape[0], *shape[1:]), chunks=shape)
-        graph = dict(sm.mean(x, 0).dask)
-        key = next(key for key in graph if key[0].startswith("smoothmean-summarize"))
-        note(f"Dask bytes sent for a chunk of {shape}: {len(pickle.dumps(dask.get(graph, key)))}")
+    x = da.random.default_rng(2019).random((2 * shape[0], *shape[1:]), chunks=shape)
+    graph = dict(sm.mean(x, 0).dask)
+    key = next(key for key in graph if key[0].startswith("smoothmean-summarize"))
+    figure(
+        f"Dask, sent for a chunk of {shape}", len(pickle.dumps(dask.get(graph, key))) / 1e3, "kB"
+    )

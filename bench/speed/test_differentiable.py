@@ -1,19 +1,25 @@
-"""The differentiable means on the CPU, beside PyTorch's mean and JAX's median."""
+"""The differentiable means, beside PyTorch's mean, JAX's median and our own C core."""
+
+from functools import partial
 
 import numpy as np
 import pytest
 
+import smoothmean as sm
 from bench.speed.cases import heavy_tailed
 
 every_shape = pytest.mark.parametrize("shape", [(256,), (10**6,), (64, 20_000)], ids=str)
 
 
 @pytest.mark.parametrize(
-    ("shape", "backward", "limit", "aim"),
-    [((48, 250_000), False, 3, 1.2), ((48, 250_000), True, 6, 3), ((256,), True, 3, 2)],
-    ids=str,
+    ("shape", "backward"),
+    [
+        pytest.param((48, 250_000), False, id="gradients"),
+        pytest.param((48, 250_000), True, id="gradients, with backward"),
+        pytest.param((256,), True, id="losses, with backward"),
+    ],
 )
-def test_torch(race, rng, shape, backward, limit, aim):
+def test_torch(race, rng, shape, backward):
     torch = pytest.importorskip("torch")
     from smoothmean.torch import mean
 
@@ -30,9 +36,25 @@ def test_torch(race, rng, shape, backward, limit, aim):
         lambda: call(mean),
         lambda: call(torch.mean),
         name="torch.mean",
-        limit=limit,
-        aim=aim,
     )
+
+
+@pytest.mark.parametrize("rows", [8, 32, 64, 256])
+def test_torch_on_a_gpu(race, rows):
+    torch = pytest.importorskip("torch")
+    if not torch.cuda.is_available():
+        pytest.skip("there is no GPU")
+    from smoothmean.torch import mean
+
+    # 512 MB, which is far beyond any GPU's cache, and takes much longer to read than a launch.
+    x = torch.empty(rows, 2**27 // rows, device="cuda").log_normal_(0, 1)
+
+    def wait_for(function):
+        function(x, 0)
+        torch.cuda.synchronize()
+
+    label = f"smoothmean.torch.mean on a GPU, float32, {rows} rows"
+    race(label, partial(wait_for, mean), partial(wait_for, torch.mean), name="torch.mean")
 
 
 @every_shape
@@ -45,5 +67,38 @@ def test_jax(race, rng, shape):
         f"smoothmean.jax.mean, all cores, axis 0 of {shape}",
         lambda: mean(array, 0).block_until_ready(),
         lambda: jnp.median(array, 0).block_until_ready(),
+        name="jnp.median",
+    )
+
+
+@pytest.mark.parametrize("rows", [8, 30])
+def test_jax_beside_the_core(race, rng, rows):
+    jax = pytest.importorskip("jax")
+    from smoothmean.jax import mean
+
+    x = heavy_tailed(rng, (rows, 4 * 10**6 // rows), np.float32)
+    array, compiled = jax.numpy.asarray(x), jax.jit(partial(mean, axis=0))
+    race(
+        f"smoothmean.jax.mean under jit, all cores, {rows} rows",
+        lambda: compiled(array).block_until_ready(),
+        partial(sm.mean, x, 0, workers=1),
+        name="sm.mean",
+    )
+
+
+@pytest.mark.parametrize("rows", [8, 30])
+def test_jax_compiling(race, rows):
+    jax = pytest.importorskip("jax")
+    from smoothmean.jax import mean
+
+    def compile_afresh(function):
+        jax.clear_caches()
+        shape = jax.ShapeDtypeStruct((rows, 100_000), np.float32)
+        jax.jit(partial(function, axis=0)).lower(shape).compile()
+
+    race(
+        f"compiling smoothmean.jax.mean, {rows} rows",
+        partial(compile_afresh, mean),
+        partial(compile_afresh, jax.numpy.median),
         name="jnp.median",
     )

@@ -16,7 +16,7 @@ LABELS = {
 }
 
 
-def race_groups(race, rng, kind, groups, columns=1, **targets):
+def race_groups(race, rng, kind, groups, columns=1):
     labels = pd.Series(LABELS[kind](rng.integers(groups, size=ROWS)))
     values = pd.DataFrame(heavy_tailed(rng, (ROWS, columns))).squeeze()
     race(
@@ -24,13 +24,12 @@ def race_groups(race, rng, kind, groups, columns=1, **targets):
         lambda: sm.group_mean(values, labels, workers=1),
         lambda: values.groupby(labels).mean(),
         name="pandas groupby",
-        **targets,
     )
 
 
 @pytest.mark.parametrize("kind", LABELS)
 def test_ten_thousand_groups(race, rng, kind):
-    race_groups(race, rng, kind, 10_000, limit=1.5, aim=1.0)
+    race_groups(race, rng, kind, 10_000)
 
 
 def test_several_columns(race, rng):
@@ -49,8 +48,6 @@ def test_two_keys(race, rng):
         lambda: sm.group_mean(values, keys, workers=1),
         lambda: values.groupby([keys["a"], keys["b"]]).mean(),
         name="pandas groupby",
-        limit=1.5,
-        aim=1.0,
     )
 
 
@@ -64,8 +61,6 @@ def test_inside_agg(race, rng, dtype):
         # Given np.mean itself, older pandas would run its own compiled mean.
         lambda: groups.agg(lambda part: np.mean(part)),
         name="agg(np.mean)",
-        limit=1.0,
-        aim=0.5,
     )
 
 

@@ -1,6 +1,5 @@
 """Time per value and extra memory, as the data grows."""
 
-import sys
 from functools import partial
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 import pytest
 
 import smoothmean as sm
-from bench.speed.cases import heavy_tailed
+from bench.speed.cases import heavy_tailed, on_linux
 from bench.speed.memory import extra_megabytes
 
 
@@ -69,22 +68,27 @@ CALLS = {
 }
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-@pytest.mark.parametrize("power", [7, 8])
-def test_extra_memory(note, rng, power):
-    x = many_values(rng, 10**power)
-    sm.mean(x[:9999], noise="mult_g")  # loading SciPy is no cost of a call
-    for name, prepare in CALLS.items():
-        extra = max(extra_megabytes(prepare(x)), 0)
-        verdict = "" if extra < 16 else "  OVER THE LIMIT of 16"
-        note(f"extra memory, {name}, n = 1e{power}: {extra:.1f} MB{verdict}")
-    note(f"  (the gauge reads {extra_megabytes(partial(np.median, x)):.0f} MB for np.median)")
+@pytest.fixture(scope="module", params=[7, 8], ids=["1e7", "1e8"])
+def x(request):
+    values = many_values(np.random.default_rng(2019), 10**request.param)
+    sm.mean(values[:9999], noise="mult_g")  # loading SciPy is no cost of a call
+    return values
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@on_linux
+@pytest.mark.parametrize("name", CALLS)
+def test_extra_memory(figure, x, name):
+    figure(f"extra memory, {name}, n = {len(x):.0e}", max(extra_megabytes(CALLS[name](x)), 0), "MB")
+
+
+@on_linux
+def test_the_gauge_sees_a_copy(x):
+    assert extra_megabytes(partial(np.median, x)) == pytest.approx(x.nbytes / 1e6, rel=0.05)
+
+
+@on_linux
 @pytest.mark.parametrize("windows", [11, 10**6])
-def test_memory_of_huge_windows(note, rng, windows):
+def test_memory_of_huge_windows(figure, rng, windows):
     x = heavy_tailed(rng, 10**6 + windows - 1)
     extra = extra_megabytes(partial(sm.rolling_mean, x, 10**6, outliers=0.1, workers=1))
-    verdict = "" if extra < 160 else "  OVER THE LIMIT of 160"  # twenty times the window
-    note(f"extra memory, {windows:,} windows of 1e6, outliers=0.1: {extra:.0f} MB{verdict}")
+    figure(f"extra memory, {windows:,} windows of 1e6, outliers=0.1", extra, "MB")

@@ -17,20 +17,20 @@ def in_rows():
     return lambda n: draws[: VALUES // n * n].reshape(n, -1)
 
 
-def race_rows(race, x, limit=None, aim=None, **options):
+def race_rows(race, x, **options):
     label = ", ".join([f"n = {len(x)}", *(f"{name}={value}" for name, value in options.items())])
     ours = partial(sm.mean, x, 0, workers=1, **options)
-    race(f"12e6 float32, {label}", ours, partial(np.mean, x, 0), limit=limit, aim=aim)
+    race(f"12e6 float32, {label}", ours, partial(np.mean, x, 0))
 
 
-@pytest.mark.parametrize(("n", "limit"), [(6, 2.0), (12, 1.8), (48, 1.5)])
-def test_default(race, in_rows, n, limit):
-    race_rows(race, in_rows(n), limit, 1.0)
+@pytest.mark.parametrize("n", [6, 12, 48])
+def test_default(race, in_rows, n):
+    race_rows(race, in_rows(n))
 
 
 @pytest.mark.parametrize("n", [100, 300])
 def test_many_outliers(race, in_rows, n):
-    race_rows(race, in_rows(n), 15, 8, outliers=0.2)
+    race_rows(race, in_rows(n), outliers=0.2)
 
 
 @pytest.mark.parametrize("outliers", [2, 6, 7, 14, 15, 30])
@@ -40,7 +40,7 @@ def test_no_step_in_outliers(race, in_rows, outliers):
 
 @pytest.mark.parametrize("noise", NOISES[1:])
 def test_self_tuned_noise(race, in_rows, noise):
-    race_rows(race, in_rows(48), *((6, 3) if noise.startswith("mult") else (12, 5)), noise=noise)
+    race_rows(race, in_rows(48), noise=noise)
 
 
 @pytest.mark.parametrize("n", [48, 480])
@@ -54,5 +54,4 @@ def test_rows_that_arrive_one_by_one(race, in_rows, monkeypatch, n):
             summary.update(row[None])
         return summary.mean()
 
-    targets = {"limit": 12, "aim": 4} if n == 48 else {}
-    race(f"12e6 float32, n = {n}, Summary row by row", ours, partial(np.mean, x, 0), **targets)
+    race(f"12e6 float32, n = {n}, Summary row by row", ours, partial(np.mean, x, 0))

@@ -34,7 +34,6 @@ def test_compare(race, rng, data, n):
         partial(sm.compare, *arms, workers=1),
         partial(stats.ttest_ind, *arms, equal_var=False),
         name="ttest_ind",
-        limit=1.0 if n == 10**7 else None,
     )
 
 
@@ -54,8 +53,6 @@ def race_average(race, label, x, axis, weights):
         partial(sm.average, x, axis, weights, workers=1),
         partial(np.average, x, axis, weights),
         name="np.average",
-        # Along an axis, each of the three means is a pass of its own.
-        limit=1.5 if axis is None else 2.25,
     )
 
 

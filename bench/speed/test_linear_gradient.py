@@ -17,8 +17,6 @@ def test_dense(race, rng, dtype, order):
         lambda: linear_gradient(X, r, workers=1),
         lambda: (X * r[:, None]).mean(0),
         name="product and mean",
-        # In Fortran order the products pass through the general reader's buffer.
-        limit=0.6 if order == "C" else 0.75,
     )
 
 

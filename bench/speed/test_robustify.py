@@ -67,18 +67,17 @@ def repeated(function, times):
     return lambda: [function() for _ in range(times)]
 
 
-@pytest.mark.parametrize(("rows", "limit", "aim"), [(32, 1.8, None), (256, 1.3, 1.1)])
+@pytest.mark.parametrize("rows", [32, 256])
 @pytest.mark.parametrize("build", [dense, convolutional, transformer, tiny])
-def test_training(race, build, rows, limit, aim):
+def test_training(race, build, rows):
     plain, guarded, shape = plain_and_guarded(build)
     ours, theirs = passes(guarded, shape, rows), passes(plain, shape, rows)
     # The limits are refreshed more often at first, so the first passes are made with few rows.
     repeated(passes(guarded, shape, 32), 64)()
     # Later they are refreshed once in this many passes, and every round must pay for that.
     ours, theirs = repeated(ours, REFRESH), repeated(theirs, REFRESH)
-    targets = {} if build is tiny else {"limit": limit, "aim": aim}
     label = f"robustify, {build.__name__}, {REFRESH} passes of {rows} rows"
-    race(label, ours, theirs, name="plain passes", **targets)
+    race(label, ours, theirs, name="plain passes")
 
 
 @pytest.mark.parametrize("build", [dense, transformer])
@@ -88,7 +87,7 @@ def test_evaluation(race, build):
     plain.eval(), guarded.eval()
     with torch.no_grad():
         label = f"robustify, {build.__name__}, evaluating 32 rows"
-        race(label, lambda: guarded(inputs), lambda: plain(inputs), name="plain", limit=1.05)
+        race(label, lambda: guarded(inputs), lambda: plain(inputs), name="plain")
 
 
 def peak_bytes(take_pass):
@@ -101,11 +100,9 @@ def peak_bytes(take_pass):
 
 
 @pytest.mark.parametrize("width", [512, 2048])
-def test_memory(note, width):
+def test_memory(figure, width):
     plain, guarded, shape = plain_and_guarded(lambda: dense(width))
     theirs, ours = (peak_bytes(passes(model, shape, 256)) for model in (plain, guarded))
     parameters = sum(parameter.numel() for parameter in plain.parameters())
-    note(
-        f"robustify, {parameters:,} parameters, 256 rows: a pass peaks at {ours / 1e6:.2f} MB, "
-        f"and a plain one at {theirs / 1e6:.2f} MB"
-    )
+    label = f"robustify, {parameters:,} parameters, 256 rows"
+    figure(label, (ours - theirs) / 1e6, "MB over a plain pass", f"of {theirs / 1e6:.2f} MB")

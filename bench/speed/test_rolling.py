@@ -10,7 +10,7 @@ from bench.speed.cases import heavy_tailed
 LENGTH = 10**6
 
 
-def race_windows(race, label, x, window, axis=-1, min_count=None, outliers=0, **targets):
+def race_windows(race, label, x, window, axis=-1, min_count=None, outliers=0):
     def ours():
         return sm.rolling_mean(x, window, axis, min_count=min_count, outliers=outliers, workers=1)
 
@@ -20,14 +20,12 @@ def race_windows(race, label, x, window, axis=-1, min_count=None, outliers=0, **
         lambda: bn.move_median(x, window, min_count, axis),
         name="bn.move_median",
         others={"bn.move_mean": lambda: bn.move_mean(x, window, min_count, axis)},
-        **targets,
     )
 
 
 @pytest.mark.parametrize("window", [5, 10, 30, 100, 1000, 100_000])
 def test_windows(race, rng, window):
-    targets = {"limit": 1.0, "aim": 0.5} if window == 1000 else {}
-    race_windows(race, "1e6 values", heavy_tailed(rng, LENGTH), window, **targets)
+    race_windows(race, "1e6 values", heavy_tailed(rng, LENGTH), window)
 
 
 def test_float32(race, rng):
@@ -56,7 +54,7 @@ def test_outliers(race, rng, share):
 @pytest.mark.parametrize("window", [1500, 12_000])
 def test_many_outliers(race, rng, window):
     x = heavy_tailed(rng, LENGTH // 2)
-    race_windows(race, "outliers=0.04", x, window, outliers=0.04, limit=8, aim=3)
+    race_windows(race, "outliers=0.04", x, window, outliers=0.04)
 
 
 def test_huge_values(race, rng):
@@ -71,7 +69,6 @@ def test_time_does_not_grow_with_the_window(race, rng, window):
         lambda: sm.rolling_mean(x, window, min_count=1, workers=1),
         lambda: sm.rolling_mean(x, 1000, min_count=1, workers=1),
         name="window 1,000",
-        limit=1.5,
     )
 
 

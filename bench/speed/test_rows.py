@@ -1,4 +1,4 @@
-"""One long sample, and one short one."""
+"""One long sample."""
 
 from functools import partial
 
@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import smoothmean as sm
-from bench.rivals import RIVALS
 from bench.speed.cases import NOISES, VARIANCE, against_np_mean, heavy_tailed, skewed
 
 
@@ -14,18 +13,18 @@ from bench.speed.cases import NOISES, VARIANCE, against_np_mean, heavy_tailed, s
 @pytest.mark.parametrize("power", [6, 7])
 def test_default(race, rng, dtype, power):
     x = heavy_tailed(rng, 10**power, dtype)
-    against_np_mean(race, f"default, {dtype}, n = 1e{power}", x, limit=1.0, aim=0.7)
+    against_np_mean(race, f"default, {dtype}, n = 1e{power}", x)
 
 
 @pytest.mark.parametrize("law", ["log-normal", "Normal with an offset"])
 def test_default_where_the_ends_must_be_watched(race, rng, law):
     x = skewed(rng, 10**6) if law == "log-normal" else rng.normal(100, 1, 10**6)
-    against_np_mean(race, f"default, {law}, n = 1e6", x, limit=1.0 if law == "log-normal" else None)
+    against_np_mean(race, f"default, {law}, n = 1e6", x)
 
 
 def test_sorted(race, rng):
     x = np.sort(heavy_tailed(rng, 10**6))
-    against_np_mean(race, "default, sorted, n = 1e6", x, limit=2.5, aim=1.0)
+    against_np_mean(race, "default, sorted, n = 1e6", x)
 
 
 def test_worst_order(race):
@@ -37,7 +36,7 @@ def test_worst_order(race):
 def test_split(race, rng):
     options = {"center": "split", "second_moment": VARIANCE, "variance": VARIANCE}
     x = heavy_tailed(rng, 10**6)
-    against_np_mean(race, "split, known moments, n = 1e6", x, limit=1.0, aim=0.7, **options)
+    against_np_mean(race, "split, known moments, n = 1e6", x, **options)
 
 
 def test_variance(race, rng):
@@ -47,23 +46,12 @@ def test_variance(race, rng):
     )
 
 
-@pytest.mark.parametrize(
-    ("noise", "known"), [(noise, True) for noise in NOISES] + [(n, False) for n in NOISES[1:]]
-)
-def test_noise(race, rng, noise, known):
-    limit, aim = {"b": (1.0, 0.7), "g": (3, 1.5), "w": (3, 1.5), "s": (6, 2)}[noise[-1]]
-    label = f"{noise}, {'known moment' if known else 'self-tuned'}, n = 1e6"
-    options = {"noise": noise, "second_moment": VARIANCE if known else None}
-    against_np_mean(race, label, heavy_tailed(rng, 10**6), limit=limit, aim=aim, **options)
+@pytest.mark.parametrize("noise", NOISES)
+def test_noise_with_a_known_moment(race, rng, noise):
+    x, label = heavy_tailed(rng, 10**6), f"{noise}, known moment, n = 1e6"
+    against_np_mean(race, label, x, noise=noise, second_moment=VARIANCE)
 
 
-def test_whole_call(race, rng):
-    # Fresh samples, so that the branch predictor cannot learn one by heart.
-    samples = list(heavy_tailed(rng, (1000, 100)))
-
-    def each(estimator, **options):
-        return lambda: [estimator(x, None, **options) for x in samples]
-
-    others = {name: each(RIVALS[name]) for name in ("np.median", "trim_mean")}
-    label = "default, 1,000 whole calls at n = 100"
-    race(label, each(sm.mean), each(np.mean), limit=1.5, aim=1.0, others=others)
+@pytest.mark.parametrize("noise", NOISES[1:])
+def test_self_tuned_noise(race, rng, noise):
+    against_np_mean(race, f"{noise}, self-tuned, n = 1e6", heavy_tailed(rng, 10**6), noise=noise)

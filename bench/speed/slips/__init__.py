@@ -1,0 +1,1 @@
+"""Finds the cases that have become slower since an earlier commit."""

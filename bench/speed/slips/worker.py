@@ -1,0 +1,99 @@
+"""A process that runs the cases on one build, and times a round whenever it is asked to.
+
+It first sends the cases that it has collected, and is told which of them to run. For each of those
+it sends `Ready` when the case is set up, answers every request with a time, and sends `Ended`.
+"""
+
+import os
+import sys
+import timeit
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+
+# A round lasts about this long, or for one call. A short round is seldom interrupted.
+SECONDS_PER_ROUND = 0.004
+# The other build has used the cache between our rounds, so a call this quick is made once untimed.
+WORTH_WARMING = 0.02
+
+
+class Collected(NamedTuple):
+    cases: list[str]
+    errors: list[str]
+
+
+class Ready(NamedTuple):
+    label: str
+
+
+class Ended(NamedTuple):
+    problem: str | None = None
+    skipped: bool = False
+
+
+def last_line(report):
+    """Of a failure's text, which ends with the error itself."""
+    if report.skipped:
+        return report.longrepr[2]
+    crash = getattr(report.longrepr, "reprcrash", None)
+    return crash.message.splitlines()[0] if crash else report.longreprtext.splitlines()[-1]
+
+
+class Plugin:
+    """Takes the place of conftest.py, which needs parts of smoothmean that old builds lack."""
+
+    def __init__(self, pipe):
+        self.pipe, self.errors, self.ending = pipe, [], Ended()
+
+    def pytest_collectreport(self, report):
+        if report.failed:
+            self.errors.append(f"{report.nodeid}: {last_line(report)}")
+
+    @pytest.hookimpl(trylast=True)  # after -k has made its choice
+    def pytest_collection_modifyitems(self, items):
+        timed = {item.nodeid: item for item in items if "race" in item.fixturenames}
+        self.pipe.send(Collected(list(timed), self.errors))
+        items[:] = [timed[case] for case in self.pipe.recv()]
+
+    @pytest.fixture
+    def race(self):
+        """Times only `ours`. Its rival here is the same call on the other build."""
+
+        def run(label, ours, baseline, **_):
+            timer = timeit.Timer(ours, setup="import gc; gc.enable()")
+            seconds = timer.timeit(1)
+            self.pipe.send(Ready(label))
+            while self.pipe.recv():
+                if seconds < WORTH_WARMING:
+                    ours()
+                calls = max(1, int(SECONDS_PER_ROUND / seconds))
+                seconds = timer.timeit(calls) / calls
+                self.pipe.send(seconds)
+
+        return run
+
+    def pytest_runtest_logreport(self, report):
+        if not report.passed:
+            self.ending = Ended(last_line(report), report.skipped)
+
+    def pytest_runtest_logfinish(self):
+        self.pipe.send(self.ending)
+        self.ending = Ended()
+
+
+def serve(pipe, build, arguments):
+    sys.path.insert(0, str(build))
+    import smoothmean
+
+    if not Path(smoothmean.__file__).is_relative_to(build):
+        sys.exit(f"Python has imported {smoothmean.__file__} instead of the build in {build}")
+
+    os.environ.pop("PYTEST_ADDOPTS", None)
+    os.environ.update(BENCH_OURS_ONLY="1", PYTEST_DISABLE_PLUGIN_AUTOLOAD="1")
+    options = [
+        *("--noconftest", "-p", "bench.speed.cases"),  # the latter for the fixture `rng`
+        *("-p", "no:terminal", "-p", "no:cacheprovider", "-W", "ignore"),
+        "--continue-on-collection-errors",
+    ]
+    pytest.main([*options, *arguments], plugins=[Plugin(pipe)])
