@@ -13,6 +13,7 @@ SETTINGS = {
     "share": lambda: (None, {"outliers": 0.2}),
     "centered": lambda: (None, {"center": 1.0}),
     "known": lambda: (None, {"center": 1.0, "second_moment": 4.0}),
+    "split": lambda: (None, {"center": "split"}),
     "aggregator": lambda: (Aggregator(), {}),
     "aggregator, a whole budget": lambda: (Aggregator(delta=np.exp(-4)), {}),
     "aggregator, too few rows": lambda: (Aggregator(delta=1e-12), {}),
@@ -25,7 +26,7 @@ def outer(rng, dtype, spoil, shape=(5, 37)):
     spoil(left)
     with np.errstate(invalid="ignore"):
         rows = left[:, :, None] * right[:, None]
-    return rows, lambda averager, some: averager.add_outer("w", left[some], right[some])
+    return rows, lambda averager: averager.of_outer("w", left, right)
 
 
 def transposed(rng, dtype, spoil):
@@ -37,7 +38,7 @@ def lookups(rng, dtype, spoil):
     spoil(values)
     rows = np.zeros((N, 37, 3), dtype)
     np.add.at(rows, (np.arange(N)[:, None], words), values)
-    return rows, lambda averager, some: averager.add_lookups("w", 37, words[some], values[some])
+    return rows, lambda averager: averager.of_lookups("w", words, values)
 
 
 def put(value):
@@ -51,26 +52,18 @@ def test_over_several_steps(instruction_set, rng, name, kind, dtype):
     (ours, options), (theirs, _) = SETTINGS[name](), SETTINGS[name]()
     tolerance = 1e-11 if dtype == "d" else 2e-6
     for value in (0, 1e30, 1, np.inf, np.nan, 1):
-        rows, add = kind(rng, dtype, put(value))
-        got, expected = Averager(N, True, ours, options), Averager(N, False, theirs, options)
-        add(got, slice(10))
-        add(got, slice(10, N))
-        expected.add("w", rows)
-        assert_allclose(got.means()["w"], expected.means()["w"], tolerance, tolerance)
+        rows, mean_by = kind(rng, dtype, put(value))
+        shapes = {"w": rows.shape[1:]}
+        got, expected = Averager(N, shapes, options, ours), Averager(N, shapes, options, theirs)
+        assert_allclose(mean_by(got), expected.of_rows("w", rows), tolerance, tolerance)
+        got.commit(), expected.commit()
         if ours:
             assert_allclose(ours.scale("w"), theirs.scale("w"), tolerance)
 
 
-@pytest.mark.parametrize("kind", [outer, lookups])
-@pytest.mark.parametrize("rest", ["rows", "missing"])
-@pytest.mark.parametrize("name", ["default", "known", "aggregator"])
-def test_chunks_may_differ_in_form(rng, name, rest, kind):
-    rows, add = kind(rng, "d", put(1))
-    got, expected = (Averager(N, True, *SETTINGS[name]()) for _ in range(2))
-    add(got, slice(15))
-    if rest == "rows":
-        got.add("w", rows[15:])
-    else:
-        rows[15:] = 0
-    expected.add("w", rows)
-    assert_allclose(got.means()["w"], expected.means()["w"], 1e-11, 1e-12)
+@pytest.mark.parametrize("name", SETTINGS)
+def test_a_table_in_which_nothing_was_looked_up(name):
+    aggregator, options = SETTINGS[name]()
+    averager = Averager(N, {"w": (5, 3)}, options, aggregator)
+    got = averager.of_lookups("w", np.zeros((N, 0), int), np.zeros((N, 0, 3)))
+    assert_allclose(got, averager.of_rows("w", np.zeros((N, 5, 3))), strict=True)

@@ -17,7 +17,7 @@ from smoothmean.gradient import Aggregator
 torch = pytest.importorskip("torch")
 
 from smoothmean.torch import mean, robust_backward  # noqa: E402
-from smoothmean.torch._samples import layout, means, switches  # noqa: E402
+from smoothmean.torch._samples import gradients, layout, means, switches  # noqa: E402
 
 nn, assert_close = torch.nn, torch.testing.assert_close
 MSE = nn.MSELoss()
@@ -295,7 +295,9 @@ def test_autocast():
 
 def test_dense_layers_and_embeddings_form_no_per_sample_gradients(monkeypatch, route):
     model = nn.Sequential(nn.Embedding(50, 4), nn.Flatten(), nn.Linear(8, 1, bias=False))
-    monkeypatch.setattr(Averager, "add", None)
+    for form in (gradients.Rows, gradients.Outer, gradients.Lookups):
+        monkeypatch.setattr(form, "rows", None)
+    monkeypatch.setattr(Averager, "of_rows", None)
     robust_backward(model, MSE, torch.randint(4, (24, 2)), torch.randn(24, 1), **route())
     assert model[0].weight.grad[:4].all()
     assert not model[0].weight.grad[4:].any()
@@ -309,10 +311,9 @@ def on_sequences():
 
 def test_dense_layers_on_sequences_form_a_block_at_a_time(monkeypatch):
     (model, x, y), ours, reference = on_sequences(), Aggregator(), Aggregator()
-    monkeypatch.setattr(means, "_VALUES_IN_CACHE", 1)
-    monkeypatch.setattr(Averager, "add", None)
-    sizes, to_host = [], means._on_host
-    monkeypatch.setattr(means, "_on_host", lambda rows: sizes.append(rows.numel()) or to_host(rows))
+    monkeypatch.setattr(gradients, "VALUES_IN_A_BLOCK", 1)
+    sizes, on_host = [], gradients.on_host
+    monkeypatch.setattr(gradients, "on_host", lambda t: sizes.append(t.numel()) or on_host(t))
     for wild in (1, 1e50, np.inf, 1):
         y[3, 0, 8] = wild
         rows = one_by_one(model, x, y)
@@ -332,7 +333,7 @@ def test_dense_layers_on_sequences_in_chunks_and_on_other_devices(monkeypatch):
     assert_close(robust_grad(model, x, y, chunk_size=5), expected)
     monkeypatch.setattr(means, "_is_on_host", lambda _: False)
     monkeypatch.setattr(means, "_VALUES_AT_A_TIME", 500)
-    monkeypatch.setattr(means, "_on_host", None)
+    monkeypatch.setattr(gradients, "on_host", None)
     assert_close(robust_grad(model, x, y), expected)
 
 
@@ -358,7 +359,7 @@ def test_other_devices_average_where_they_are(monkeypatch, options, wild):
     monkeypatch.setattr(means, "_is_on_host", lambda _: False)
     monkeypatch.setattr(means, "_VALUES_AT_A_TIME", 500)
     with monkeypatch.context() as patch:
-        patch.setattr(means, "_on_host", None)
+        patch.setattr(gradients, "on_host", None)
         assert_close(robust_grad(model, x, y, **options), expected, equal_nan=True)
         if wild != 1e30:
             with pytest.raises(ValueError, match="NaN or infinite"):
@@ -557,3 +558,23 @@ def test_overlapping_calls_leave_pytorchs_settings_as_they_were():
     assert all(event.is_set() for event in inside)
     assert torch._C._functorch._is_vmap_fallback_enabled()
     assert torch.backends.cuda.flash_sdp_enabled()
+
+
+@pytest.mark.parametrize("loss_fn", [MSE, nn.functional.mse_loss], ids=["batch", "samples"])
+def test_a_device_takes_more_rows_than_float16_can_count(monkeypatch, loss_fn):
+    monkeypatch.setattr(means, "_is_on_host", lambda _: False)
+    model, ones = nn.Linear(1, 1), torch.ones(70_000, 1)
+    nn.init.zeros_(model.weight), nn.init.zeros_(model.bias)
+    scaler = torch.amp.GradScaler("cpu", init_scale=1024.0)
+    with torch.autocast("cpu", torch.float16):
+        robust_backward(model, loss_fn, ones, ones, scaler=scaler)
+    assert_close(flat_grad(model) / 1024, torch.tensor([-2.0, -2.0]), rtol=1e-3, atol=0)
+
+
+def test_chunks_of_sequences_are_not_formed_in_float16():
+    """Each factor fits float16, and their product does not."""
+    model, x = nn.Linear(7, 9, bias=False), torch.full((24, 2, 7), 512.0)
+    nn.init.zeros_(model.weight)
+    with torch.autocast("cpu", torch.float16):
+        robust_backward(model, lambda out, _: 256 * out.float().sum(), x, None, chunk_size=5)
+    assert_close(model.weight.grad, torch.full((9, 7), 2 * 512 * 256.0))

@@ -2,7 +2,8 @@
 
 from smoothmean._core.passes import slopes_of
 from smoothmean._engine.options import MeanOptions
+from smoothmean._for_integrations.averager import Averager
 from smoothmean._math.budget import outlier_count, trimmed
-from smoothmean.gradient._averaging import Averager
+from smoothmean.gradient._products import VALUES_IN_A_BLOCK
 
-__all__ = ["Averager", "MeanOptions", "outlier_count", "slopes_of", "trimmed"]
+__all__ = ["VALUES_IN_A_BLOCK", "Averager", "MeanOptions", "outlier_count", "slopes_of", "trimmed"]

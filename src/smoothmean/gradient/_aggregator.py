@@ -14,7 +14,6 @@ from smoothmean._util import checks
 from smoothmean._util.types import Floats
 from smoothmean.gradient import _aggregator_state
 from smoothmean.gradient._aggregator_rule import KneeRule
-from smoothmean.gradient._gradients import Gradients
 
 _UNNAMED = ""
 
@@ -154,27 +153,34 @@ class Aggregator:
         if not isinstance(gradients, Mapping):
             return self.step({_UNNAMED: gradients})[_UNNAMED]
         given = {name: _as_rows(name, a, self._bases.get(name)) for name, a in gradients.items()}
-        means = self._step({name: a.values for name, a in given.items()})
+        means, knees = {}, {}
+        for name, (rows, _, _) in given.items():
+            carried = self._carried(name, rows.shape[1:])
+            means[name], knees[name] = self._rule(len(rows)).step_rows(carried, rows)
+        self._carry_on(knees)
         self._bases |= {name: a.basis for name, a in given.items() if name in self._knees}
         return {name: means[name].astype(a.result_dtype, copy=False) for name, a in given.items()}
 
-    def _step(self, batches: Mapping[str, Gradients | NDArray[Any]]) -> dict[str, Floats]:
-        means, knees = {}, {}
-        for name, batch in batches.items():
-            count, *shape = (
-                (batch.count, *batch.shape) if isinstance(batch, Gradients) else batch.shape
+    # The three parts of a step. `robust_backward` takes them too, on gradients of other forms.
+
+    def _rule(self, count: int) -> KneeRule:
+        return KneeRule(count, self._options, self._memory)
+
+    def _carried(self, name: str, shape: tuple[int, ...]) -> Floats:
+        """The knees of this name, which must not be modified. A new name has zeros."""
+        if name not in self._knees:
+            return np.zeros(shape)
+        if self._knees[name].shape != shape:
+            raise ValueError(
+                f"each row of {_label(name)} must have shape {self._knees[name].shape}, as in "
+                f"earlier steps, got shape {shape}"
             )
-            carried = self._knees[name] if name in self._knees else np.zeros(shape)
-            if list(carried.shape) != shape:
-                raise ValueError(
-                    f"each row of {_label(name)} must have shape {carried.shape}, as in earlier "
-                    f"steps, got shape {tuple(shape)}"
-                )
-            rule = KneeRule(count, self._options, self._memory)
-            means[name], knees[name] = rule.step(carried, batch)
+        return self._knees[name]
+
+    def _carry_on(self, knees: dict[str, Floats]) -> None:
+        """A step is forgotten if any gradient was not finite, which leaves NaN in its knees."""
         if not any(np.isnan(own.min(initial=0)) for own in knees.values()):
             self._knees = self._knees | knees
-        return means
 
     def scale(self, name: str = _UNNAMED) -> NDArray[np.float64]:
         """The carried scale s of each coordinate; values beyond about √2·s are clipped.

@@ -1,4 +1,4 @@
-"""Takes the Aggregator's step on gradients of any form. csrc/math/step.h explains the rule."""
+"""Takes the Aggregator's step on one array's gradients. csrc/math/step.h explains the rule."""
 
 import math
 from typing import Any
@@ -12,12 +12,15 @@ from smoothmean._engine.options import Options
 from smoothmean._engine.summary_table import SummaryTable
 from smoothmean._math.budget import budget
 from smoothmean._util.types import Floats
-from smoothmean.gradient._gradients import Gradients, Samples, kernel_takes, where_nan
+from smoothmean.gradient._products import Products, kernel_takes
 
 
 class KneeRule:
-    """The rule for batches of `count` rows. Its steps give the means, and the knees to carry on,
-    which are NaN where a gradient is not finite."""
+    """The rule for batches of `count` rows.
+
+    Each step takes the `carried` knees, in the shape of one sample. It gives the means, and the
+    knees to carry on, which are NaN where a gradient is not finite.
+    """
 
     def __init__(self, count: int, options: Options, memory: int) -> None:
         self._count, self._options, log_delta = count, options, options.log_delta
@@ -29,37 +32,43 @@ class KneeRule:
         decay = 1 - 1 / max(memory / count, log_delta)
         self._constants, self._own_budget = (log_delta / 2, own, decay), own
 
-    def step(self, carried: Floats, gradients: Gradients | NDArray[Any]) -> tuple[Floats, Floats]:
-        if isinstance(gradients, np.ndarray):
-            # Coordinates are read in the order of their memory.
-            order = np.argsort([-abs(stride) for stride in gradients.strides[1:]], kind="stable")
-            rows, before = gradients.transpose(0, *(order + 1)), carried.transpose(order)
-            mean, after = (
-                np.asarray(flat.reshape(before.shape).transpose(np.argsort(order)), order="C")
-                for flat in self._step_samples(before.reshape(-1), rows)
-            )
-            return mean, after
+    def step_rows(self, carried: Floats, rows: NDArray[Any]) -> tuple[Floats, Floats]:
+        # Coordinates are read in the order of their memory, with the widest stride first.
+        order = np.argsort([-abs(stride) for stride in rows.strides[1:]], kind="stable")
+        before = carried.transpose(order)
+        flat_mean, flat_after = self._step_flat(before.reshape(-1), rows.transpose(0, *(order + 1)))
+        mean, after = (
+            np.asarray(flat.reshape(before.shape).transpose(np.argsort(order)), order="C")
+            for flat in (flat_mean, flat_after)
+        )
+        return mean, after
 
-        before = gradients.flatten(carried)
+    def step_products(self, carried: Floats, products: Products) -> tuple[Floats, Floats]:
+        before = products.flatten(carried)
         step = passes.Step(*self._constants, before)
         if kernel_takes(self._own_budget, self._count):
-            mean = gradients.fused_step(step)
+            mean = products.fused_step(step)
         else:
             mean = np.full(len(before), np.nan)
-        for columns, samples in gradients.blocks(where_nan(mean)):
+        for columns, samples in products.declined(mean):
             with np.errstate(over="ignore"):  # a mean beyond float32 becomes infinite
-                mean[columns], step.after[columns] = self._step_samples(before[columns], samples)
-        return gradients.unflatten(mean), gradients.unflatten(step.after, carried)
+                mean[columns], step.after[columns] = self._step_flat(before[columns], samples)
+        return products.unflatten(mean), products.unflatten(step.after)
 
-    def _step_samples(self, carried: Floats, samples: Samples) -> tuple[Floats, Floats]:
-        is_narrow = isinstance(samples, np.ndarray) and samples.dtype == np.float32
-        mean: Floats = np.empty(len(carried), "f" if is_narrow else "d")
-        per_side = math.ceil(self._own_budget) - 1 if self._own_budget else self._count
-        step = passes.Step(*self._constants, carried)
-        request = passes.Request(["value"], len(mean), per_side, 0, 0, 0.0, mean, step)
-        if isinstance(samples, SummaryTable):
-            request.combine([samples])
-        else:
-            columns = Operands(np.moveaxis(samples, 0, -1))
-            ArraySlices(columns, samples.ndim - 1, self._options).native.summarize(request)
+    def step_summaries(self, carried: Floats, table: SummaryTable) -> tuple[Floats, Floats]:
+        mean, step = np.empty(len(carried)), passes.Step(*self._constants, carried)
+        self._request(mean, step).combine([table])
         return mean, step.after
+
+    def _step_flat(self, carried: Floats, rows: NDArray[Any]) -> tuple[Floats, Floats]:
+        """The knees and the results are flat, in the C order of a row."""
+        mean: Floats = np.empty(len(carried), "f" if rows.dtype == np.float32 else "d")
+        step = passes.Step(*self._constants, carried)
+        columns = ArraySlices(Operands(np.moveaxis(rows, 0, -1)), rows.ndim - 1, self._options)
+        columns.native.summarize(self._request(mean, step))
+        return mean, step.after
+
+    def _request(self, mean: Floats, step: passes.Step) -> passes.Request:
+        # A batch with no knee of its own is so short that all its rows can be held.
+        per_side = math.ceil(self._own_budget) - 1 if self._own_budget else self._count
+        return passes.Request(["value"], len(mean), per_side, 0, 0, 0.0, mean, step)

@@ -15,7 +15,7 @@ from smoothmean._hosts.companions import by_row, options_for_products
 from smoothmean._hosts.inputs import Input
 from smoothmean._hosts.lazy import is_frame
 from smoothmean._util.types import Floats
-from smoothmean.gradient._products import OuterProducts, Products, working_dtype
+from smoothmean.gradient._products import FactorLists, Products, working_dtype
 
 # The fused kernel has to list the factors first, so fewer outputs are faster one by one.
 _FEWEST_FUSED = 3
@@ -43,18 +43,20 @@ def _of_dense(X: Operands, R: Floats, options: Options, dtype: np.dtype[Any]) ->
         for j, residual in enumerate(R.T):
             gradient[:, j] = _for_one_output(X, residual, options.within(np.s_[:, j]), dtype)
         return gradient
-    products = OuterProducts(X.values, R.astype(working_dtype(dtype), copy=False), options)
+    products = Products.of_outer(X.values, R.astype(working_dtype(dtype), copy=False), options)
     flat_options = options.map_arrays(lambda _, array: products.flatten(array))
-
-    def of_block(columns: Any, samples: Floats) -> Floats:
-        return _column_means(Operands(samples), flat_options.within(columns), products.dtype)
-
-    return products.mean(of_block)
+    flat = products.fused_mean()
+    for columns, samples in products.declined(flat):
+        with np.errstate(over="ignore"):  # a mean beyond float32 becomes infinite
+            flat[columns] = _column_means(
+                Operands(samples), flat_options.within(columns), products.dtype
+            )
+    return products.unflatten(flat)
 
 
 def _of_sparse(X: Any, R: Floats, options: Options, dtype: np.dtype[Any]) -> Floats:
     X, working = canonical(X.tocsc()), working_dtype(dtype)
-    factors = X.indptr, X.indices[: X.nnz], np.asarray(X.data[: X.nnz], working)
+    factors = FactorLists(X.indptr, X.indices[: X.nnz], np.asarray(X.data[: X.nnz], working))
     products = Products(len(R), factors, R.astype(working, copy=False), options)
     gradient = products.unflatten(products.fused_mean())
     # Forming the declined products would fill in their zeros, so they go output by output.

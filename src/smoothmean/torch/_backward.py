@@ -1,7 +1,6 @@
 """A robust stand-in for loss.backward()."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any, Protocol, Unpack
 
@@ -12,14 +11,20 @@ from smoothmean._for_integrations import Averager, MeanOptions
 from smoothmean._util import checks
 from smoothmean._util.warn import warn_caller
 from smoothmean.gradient import Aggregator
-from smoothmean.torch import _private
+from smoothmean.torch._errors import must_come_through
 from smoothmean.torch._samples.batch import Batch
 from smoothmean.torch._samples.forward import Forward, OneByOne, Vectorized
 from smoothmean.torch._samples.losses import LossOn
 from smoothmean.torch._samples.means import Means
 from smoothmean.torch._samples.objective import LossFunction, Objective
-from smoothmean.torch._samples.sweep import Sweep, Swept
+from smoothmean.torch._samples.sweep import Outcome, Sweep
 from smoothmean.torch._samples.wrappers import Wrapped
+
+_DOUBTFUL_LOSS = (
+    "the loss of the batch is neither the mean nor the sum of its samples' losses, so the gradient "
+    'is not that of backward(); pass loss_on="batch" to show loss_fn the whole batch, or '
+    'loss_on="sample" to keep showing it one sample at a time'
+)
 
 
 class LossScaler(Protocol):
@@ -36,44 +41,57 @@ def _loss_scale(scaler: LossScaler | None, device: torch.device) -> float:
     return checks.real("the scale of scaler", factor, "finite and above 0", lambda f: f > 0)
 
 
-def _swept(sweep: Sweep, objective: Objective, start: Callable[[], Means]) -> tuple[Swept, Means]:
-    def attempt(kind: type[Forward]) -> tuple[Swept, Means]:
-        means = start()
-        return sweep.run(kind, lambda key, rows: means.add(objective.names[key], rows)), means
+def _take_means(sweep: Sweep, kind: type[Forward], objective: Objective, means: Means) -> None:
+    for key, gradient in sweep.gradients(kind):
+        means.add(objective.names[key], gradient)
+        del gradient  # or it would be held while the next is formed
 
+
+def _take_means_under_vmap(sweep: Sweep, objective: Objective, means: Means) -> bool:
+    """False if vmap refuses the model, which it does with errors of many types.
+
+    A fault that is the model's own shows again without vmap. By then this error has been dropped,
+    and with it the tensors that its traceback holds.
+    """
     try:
-        return attempt(Vectorized)
-    except _private.MissingNameError:
-        raise
-    except Exception:
-        pass  # vmap refuses in many ways. A fault that is the model's own shows again without it.
-    return attempt(OneByOne)
+        _take_means(sweep, Vectorized, objective, means)
+    except Exception as error:
+        if must_come_through(error):
+            raise
+        return False
+    return True
 
 
 def _gradients(
-    objective: Objective, swept: Swept, means: Means, factor: float
+    objective: Objective, outcome: Outcome, means: Means, factor: float
 ) -> dict[nn.Parameter, Tensor]:
-    if swept.is_doubtful:
-        warn_caller(
-            "the loss of the batch is neither the mean nor the sum of its samples' losses, so the "
-            'gradient is not that of backward(); pass loss_on="batch" to show loss_fn the whole '
-            'batch, or loss_on="sample" to keep showing it one sample at a time'
-        )
-    for key, gradient in swept.direct.items():
-        means.refuse_non_finite(objective.names[key], gradient)
+    """What to add to each `.grad`: the robust mean, and what the loss gave the parameter itself."""
     by_name, gradients = means.finish(), {}
     for key, parameter in objective.parameters.items():
-        terms = [swept.direct[key]] if key in swept.direct else []
-        if (mean := by_name.get(objective.names[key])) is not None:
-            mean = mean.reshape(parameter.shape)
-            mean = mean if swept.weight == 1 else mean * swept.weight
-            terms.append(mean.to(terms[0]) if terms else mean)
-        if terms:
-            gradient = sum(terms[1:], terms[0])
-            gradients[parameter] = (gradient if factor == 1 else gradient * factor).to(parameter)
+        name = objective.names[key]
+        gradient, direct = by_name.get(name), outcome.direct.get(key)
+        if means.averager.refuses_non_finite:
+            _refuse_non_finite(name, gradient, direct)
+        if gradient is not None:
+            gradient = _times(gradient.reshape(parameter.shape), outcome.weight)
+        if direct is not None:
+            gradient = direct if gradient is None else direct + gradient.to(direct)
+        if gradient is not None:
+            gradients[parameter] = _times(gradient, factor).to(parameter)
     if not gradients:
         raise ValueError("the loss depends on no parameter that requires a gradient")
     return gradients
+
+
+def _times(tensor: Tensor, factor: float) -> Tensor:
+    return tensor if factor == 1 else tensor * factor
+
+
+def _refuse_non_finite(name: str, *terms: Tensor | None) -> None:
+    if any(term is not None and not term.isfinite().all() for term in terms):
+        raise ValueError(
+            f'a per-sample gradient of {name} is NaN or infinite, and nan_policy is "raise"'
+        )
 
 
 def robust_backward(
@@ -167,8 +185,10 @@ def robust_backward(
     batch = Batch.checked(inputs, targets)
     checks.choice("loss_on", loss_on, LossOn)
     size = batch.size if chunk_size is None else checks.whole("chunk_size", chunk_size, 1)
-    averager = partial(Averager, batch.size, chunk_size is not None, aggregator, options)
-    averager()  # checks the options
+    shapes = {objective.names[key]: tuple(p.shape) for key, p in objective.parameters.items()}
+    chunked = chunk_size is not None
+    new_averager = partial(Averager, batch.size, shapes, options, aggregator, chunked)
+    means = Means(new_averager())  # this checks the options
     factor = _loss_scale(scaler, objective.first.device)
     if batch.size == 0:
         warn_caller("Mean of empty batch")
@@ -179,13 +199,23 @@ def robust_backward(
             if wrapped.is_distributed:  # the other ranks wait for this one
                 wrapped.accumulate({p: torch.zeros_like(p) for p in objective.parameters.values()})
             return objective.first.new_full((), math.nan)
+
+        # The model runs several times, and none of those passes may leave a trace in it.
         objective.save_state()
         try:
             sweep = Sweep(objective, batch, size, loss_on, factor)
-            swept, means = _swept(sweep, objective, lambda: Means(averager(), size >= batch.size))
+            if not _take_means_under_vmap(sweep, objective, means):
+                means = Means(new_averager())
+                _take_means(sweep, OneByOne, objective, means)
         finally:
             objective.restore_state()
-        gradients = _gradients(objective, swept, means, factor)
-        objective.update_state(batch, swept.changes)
+        outcome = sweep.outcome
+        if outcome.is_doubtful:
+            warn_caller(_DOUBTFUL_LOSS)
+        gradients = _gradients(objective, outcome, means, factor)
+
+        # Nothing has changed until here.
+        objective.update_state(batch, outcome.model_changes, outcome.loss_changes)
+        means.averager.commit()
         wrapped.accumulate(gradients)
-    return swept.loss
+    return outcome.loss

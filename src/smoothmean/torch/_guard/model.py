@@ -9,6 +9,7 @@ from typing import Any, Self
 from torch import Tensor, nn
 
 from smoothmean._util import checks
+from smoothmean.torch._errors import must_come_through
 from smoothmean.torch._guard.coverage import Coverage
 from smoothmean.torch._guard.layer import GuardedLayer
 from smoothmean.torch._guard.report import Report, report
@@ -159,6 +160,8 @@ class Guard:
                 for rule in groups.values():
                     rule.check()
         except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
+            if must_come_through(error):
+                raise
             raise ValueError(f"the guard's state is damaged: {error!r}") from error
         if stored != settings:
             raise ValueError(f"the state is for {stored}, but this guard has {settings}")

@@ -10,13 +10,14 @@ from torch import Tensor
 from torch.func import vmap
 
 from smoothmean.torch import _private
+from smoothmean.torch._errors import must_come_through
 from smoothmean.torch._samples.batch import Batch
-from smoothmean.torch._samples.gradients import Gradient, total, widened
+from smoothmean.torch._samples.gradients import Gradient, Rows, total, widened
 from smoothmean.torch._samples.layout import Layout
 from smoothmean.torch._samples.modes import Frequencies, Substitution, Tapping
 from smoothmean.torch._samples.objective import Objective
 from smoothmean.torch._samples.refusals import unsupported
-from smoothmean.torch._samples.switches import with_batching_rules_only
+from smoothmean.torch._samples.switches import with_batching_rules_only, without_autocast
 from smoothmean.torch._samples.taps import Tap
 
 
@@ -51,11 +52,6 @@ def differentiate(
         found = torch.autograd.grad(outputs, wanted, given, allow_unused=True)
     # sgn gives zeros that have no memory, and some versions of numpy() read it all the same.
     return [g.clone() if g is not None and _private.is_zerotensor(g) else g for g in found]
-
-
-def without_autocast(device: torch.device) -> Any:
-    active = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
-    return torch.autocast(device.type, enabled=False) if active else nullcontext()
 
 
 class Forward(ABC):
@@ -126,10 +122,12 @@ class Vectorized(Forward):
         self._taps: list[Tap] = []
 
         def of_sample(*tensors: Tensor) -> tuple[Tensor, ...]:
-            tapping = Tapping(leaves, dict(zip(leaves, tensors, strict=False)), batch.size)
+            """Takes the sample's own row of each parameter, and then its data."""
+            own_rows, own_data = tensors[: len(leaves)], tensors[len(leaves) :]
+            tapping = Tapping(leaves, dict(zip(leaves, own_rows, strict=True)), batch.size)
             self._taps = tapping.taps.made
             with tapping:
-                return tuple(self._of_sample(batch.holding(tensors[len(leaves) :], 1)))
+                return tuple(self._of_sample(batch.holding(own_data, 1)))
 
         self._objective.lend_state({}, keep_numbers=True)
         data = [tensor.unsqueeze(1) for tensor in batch.tensors()]
@@ -142,23 +140,27 @@ class Vectorized(Forward):
     ) -> Iterator[tuple[int, Gradient]]:
         wanted = [*self._rows.values(), *(tap.output for tap in self._taps)]
         found = differentiate(roots, cotangents, wanted)
-        direct = dict(zip(self._rows, found, strict=False))
-        uses: dict[int, list[tuple[Tap, Tensor]]] = {}
-        for tap, gradient in zip(self._taps, found[len(direct) :], strict=True):
-            if gradient is not None:
-                use = tap, widened(gradient, scale)
-                uses.setdefault(tap.weight, []).append(use)
-                uses.setdefault(tap.bias, []).append(use)
+        of_rows, of_taps = found[: len(self._rows)], found[len(self._rows) :]
+        # A parameter has a gradient from each tapped layer that used it, and one from all its
+        # other uses together.
+        untapped = dict(zip(self._rows, of_rows, strict=True))
+        tapped: dict[int, list[tuple[Tap, Tensor]]] = {}
+        for tap, of_output in zip(self._taps, of_taps, strict=True):
+            if of_output is not None:
+                use = tap, widened(of_output, scale)
+                tapped.setdefault(tap.weight, []).append(use)
+                tapped.setdefault(tap.bias, []).append(use)
+        del found, of_rows, of_taps
+
         # One parameter at a time, so that its rows can be dropped before the next are formed.
-        del found
         for key, parameter in self._objective.parameters.items():
+            uses: list[Gradient] = []
             with without_autocast(parameter.device):
-                parts = [tap.gradient(key, gradient) for tap, gradient in uses.pop(key, [])]
-                if (rows := direct.pop(key, None)) is not None:
-                    parts.append(widened(rows, scale))
-                summed = total(parts) if parts else None
-            if summed is not None:
-                yield key, summed
+                uses += [tap.gradient(key, of_output) for tap, of_output in tapped.pop(key, [])]
+                if (rows := untapped.pop(key)) is not None:
+                    uses.append(Rows(widened(rows, scale)))
+            if uses:
+                yield key, total(uses)
 
 
 class OneByOne(Forward):
@@ -172,6 +174,7 @@ class OneByOne(Forward):
             self._objective.lend_state(leaves)
             with Substitution(leaves):
                 results.append(self._of_sample(batch.rows([row])))
+        # An output whose shape varies is left out, which does no harm if the losses are known.
         stacked = []
         for tensors in zip(*results, strict=True):
             if len({tensor.shape for tensor in tensors}) == 1:
@@ -191,10 +194,12 @@ class OneByOne(Forward):
         try:
             found = differentiate(roots, cotangents, wanted)
         except RuntimeError as error:
+            if must_come_through(error):
+                raise
             raise unsupported(f"torch.autograd.grad fails on the model ({error})") from error
         for key, parameter in parameters.items():
             rows, found = found[:count], found[count:]
             if any(row is not None for row in rows):
                 zeros = torch.zeros_like(parameter)
                 dense = [zeros if row is None else row.to_dense() for row in rows]
-                yield key, widened(torch.stack(dense), scale)
+                yield key, Rows(widened(torch.stack(dense), scale))

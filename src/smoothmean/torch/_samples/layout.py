@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from smoothmean.torch import _private
+from smoothmean.torch._errors import must_come_through
 from smoothmean.torch._samples.batch import Batch, tensors_in
 from smoothmean.torch._samples.refusals import unsupported
 
@@ -146,14 +147,16 @@ def find_layout(rehearse: Callable[[Batch], tuple[Any, bool]], batch: Batch) -> 
     rehearsal = _Rehearsal(rehearse, batch)
     try:
         count, other_count = (len(rehearsal.on(row)) for row in rehearsal.pair)
-    except _private.MissingNameError:
-        raise
     except Exception as error:
+        if must_come_through(error):
+            raise
         rehearse(batch.copy())  # raises the model's own error, if it takes no batch at all
         raise unsupported(f"the model fails on a batch of one sample ({error})") from error
     try:
         takes_batches = len(rehearsal.on(*rehearsal.pair)) == count == other_count
-    except Exception:
+    except Exception as error:
+        if must_come_through(error):
+            raise
         takes_batches = False
     if not takes_batches:
         return Layout([None] * count, False)

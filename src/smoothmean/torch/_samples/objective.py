@@ -29,15 +29,19 @@ class Objective:
         if isinstance(loss_fn, nn.Module):
             for path, layer in loss_fn.named_modules(prefix="loss_fn"):
                 layers.setdefault(layer, path)
-        # By id, so that a shared parameter comes once. The loss's have names that cannot clash.
+        # By id, so that a shared parameter comes once.
         self.parameters: dict[int, nn.Parameter] = {}
         self.names: dict[int, str] = {}
         for layer, path in layers.items():
             check_layer(path, layer)
             for name, parameter in _private.attribute(layer, "_parameters").items():
                 if parameter is not None and parameter.requires_grad:
-                    check_parameter(full := f"{path}.{name}", parameter)
-                    own = prefix + full[len("model.") :] if full.startswith("model") else f".{full}"
+                    full = f"{path}.{name}"
+                    check_parameter(full, parameter)
+                    # The model's have the names of `named_parameters`. The loss's start with a dot,
+                    # so that they cannot clash with those.
+                    in_loss = full.startswith("loss_fn")
+                    own = f".{full}" if in_loss else prefix + full.removeprefix("model.")
                     self.parameters.setdefault(id(parameter), parameter)
                     self.names.setdefault(id(parameter), own)
         if not self.parameters:
@@ -98,9 +102,9 @@ class Objective:
         return self.outputs(batch), self._random.was_drawn_from()
 
     @torch.no_grad()
-    def update_state(self, batch: Batch, changes: tuple[bool, bool]) -> None:
-        """Changes the state as one ordinary forward pass would."""
-        if any(changes):
+    def update_state(self, batch: Batch, model_changes: bool, loss_changes: bool) -> None:
+        """Changes the state as one ordinary forward pass would, if a pass is known to change it."""
+        if model_changes or loss_changes:
             outputs = self.outputs(batch)
-            if changes[1]:
+            if loss_changes:
                 self.loss(outputs, batch.targets)

@@ -1,46 +1,47 @@
 """Takes a batch, chunk by chunk, through the forward and backward passes."""
 
 import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from smoothmean.torch._errors import must_come_through
 from smoothmean.torch._samples import losses
 from smoothmean.torch._samples.batch import Batch
-from smoothmean.torch._samples.forward import (
-    Forward,
-    differentiate,
-    reaches_beyond,
-)
+from smoothmean.torch._samples.forward import Forward, differentiate, reaches_beyond
 from smoothmean.torch._samples.gradients import Gradient, widened
 from smoothmean.torch._samples.layout import Place, differ, find_layout, is_inexact
 from smoothmean.torch._samples.modes import Frequencies, Rehearsing, Substitution
 from smoothmean.torch._samples.objective import Objective
 from smoothmean.torch._samples.refusals import unsupported
 
-Take = Callable[[int, Gradient], None]
-
 # The loss is checked on the first chunks that hold this many samples; more would take their memory.
 _FEWEST_CHECKED = 16
 
 
-class Swept(NamedTuple):
+class Outcome(NamedTuple):
+    """What a sweep has found, besides the per-sample gradients."""
+
     loss: Tensor
-    changes: tuple[bool, bool]  # whether the model, and the loss, change their state
+    model_changes: bool  # whether a pass changes its state
+    loss_changes: bool
     direct: dict[int, Tensor]  # gradients that a batch's loss gives to parameters which it reads
     weight: float = 1.0  # of the per-sample gradients' mean, in the loss's gradient
     is_doubtful: bool = False  # the samples' losses do not add up to the batch's
 
 
 def _joined(stacked: Tensor, place: Place | None) -> Tensor:
+    """The output for a batch, from those for its samples. One with no sample axis is averaged."""
     return place.joined(stacked) if place else stacked.mean(0, dtype=stacked.dtype)
 
 
 class Sweep:
-    """`factor` is the scale of a GradScaler. Gradients are handed on without it."""
+    """`size` is that of a chunk. `factor` is the scale of a GradScaler, which the backward passes
+    carry, and the gradients that come out do not."""
+
+    outcome: Outcome  # once `gradients` has run to its end
 
     def __init__(
         self, objective: Objective, batch: Batch, size: int, loss_on: losses.LossOn, factor: float
@@ -74,6 +75,7 @@ class Sweep:
             return self._objective.rehearse(batch)
 
     def _count_words(self) -> list[Tensor]:
+        """How often the batch has each word, for each lookup with `scale_grad_by_freq`."""
         tables = (layer for layer in self._objective.layers if isinstance(layer, nn.Embedding))
         if not (self._rehearsing.needs_frequencies() or any(t.scale_grad_by_freq for t in tables)):
             return []
@@ -82,85 +84,92 @@ class Sweep:
             self._objective.rehearse(self._batch.copy())
         return frequencies.counted
 
-    def run(self, kind: type[Forward], take: Take) -> Swept:
-        """Gives `take` each parameter's id and per-sample gradients, once for each chunk."""
+    def gradients(self, kind: type[Forward]) -> Iterator[tuple[int, Gradient]]:
+        """Each parameter's id and per-sample gradients, once for each chunk that uses it."""
         self._objective.start_over()
-        return (self._on_batch if self._sees_batch else self._on_samples)(kind, take)
+        return self._with_loss_on_batch(kind) if self._sees_batch else self._with_loss_on_each(kind)
 
     def _forward(self, kind: type[Forward], chunk: Batch) -> Forward:
-        forward = kind(self._objective, self._layout, self._counts, not self._sees_batch)
+        forward = kind(self._objective, self._layout, self._counts, with_loss=not self._sees_batch)
         forward.run(chunk.copy())
         return forward
 
-    def _on_samples(self, kind: type[Forward], take: Take) -> Swept:
-        each, outputs = [], []
-        enough = math.ceil(_FEWEST_CHECKED / self._chunks[0].size)
-        checked = self._chunks[:enough] if self._is_checked else []
-        for index, chunk in enumerate(self._chunks):
+    def _with_loss_on_each(self, kind: type[Forward]) -> Iterator[tuple[int, Gradient]]:
+        objective = self._objective
+        chunk_losses, checked_outputs, checked_count = [], [], 0
+        for chunk in self._chunks:
             forward = self._forward(kind, chunk)
             cotangent = torch.full_like(forward.losses, self._scale)
-            for key, gradient in forward.gradients([forward.losses], [cotangent], self._scale):
-                take(key, gradient)
-            each.append(forward.losses.detach())
-            if index < len(checked):
-                outputs.append(forward.outputs)
-        changes = self._objective.model_has_changed(), self._objective.loss_has_changed()
-        all_losses = torch.cat(each)
-        count = sum(chunk.size for chunk in checked)
-        doubtful = count > 1 and not self._adds_up(forward, outputs, all_losses[:count])
-        return Swept(all_losses.mean(), changes, {}, is_doubtful=doubtful)
+            yield from forward.gradients([forward.losses], [cotangent], self._scale)
+            chunk_losses.append(forward.losses.detach())
+            if self._is_checked and checked_count < _FEWEST_CHECKED:
+                checked_outputs.append(forward.outputs)
+                checked_count += chunk.size
+        each = torch.cat(chunk_losses)
+        outcome = Outcome(
+            each.mean(), objective.model_has_changed(), objective.loss_has_changed(), direct={}
+        )
+        if checked_count > 1 and not self._adds_up(forward, checked_outputs, each[:checked_count]):
+            outcome = outcome._replace(is_doubtful=True)
+        self.outcome = outcome
 
     @torch.no_grad()
     def _adds_up(self, forward: Forward, outputs: list[list[Tensor]], each: Tensor) -> bool:
         """Whether the first samples' losses are consistent with their loss as a batch."""
         objective, rows = self._objective, self._batch.rows(range(len(each))).copy()
         stacked = [torch.cat(parts) for parts in zip(*outputs, strict=False)]
-
-        def from_the_samples() -> Any:
-            return forward.rebuilt(map(_joined, stacked, self._layout.places))
-
         random = objective.random_state()
-        anew = partial(objective.outputs, rows)
-        for source in (from_the_samples, anew) if self._layout.is_by_sample else (anew,):
+        # Joining the samples' outputs is cheap. But the loss may also read what the model stored
+        # during a pass, so if that fails the model is run again on these rows.
+        for runs_again in (False, True) if self._layout.is_by_sample else (True,):
             try:
-                whole = objective.loss(source(), rows.targets)
+                if runs_again:
+                    of_batch = objective.outputs(rows)
+                else:
+                    of_batch = forward.rebuilt(map(_joined, stacked, self._layout.places))
+                whole = objective.loss(of_batch, rows.targets)
+                # Losses that draw random numbers cannot be compared.
                 return random.was_drawn_from() or losses.is_mean_or_sum(whole, each, stacked)
-            except Exception:
-                objective.lend_state({})  # the loss may read what the model stored
+            except Exception as error:
+                if must_come_through(error):
+                    raise
+                objective.lend_state({})
             finally:
                 random.restore()
-        return True  # written for one sample only
+        return True  # the loss was written for one sample only
 
-    def _on_batch(self, kind: type[Forward], take: Take) -> Swept:
-        """With chunks, the outputs come first, and each chunk runs again for its gradients."""
+    def _with_loss_on_batch(self, kind: type[Forward]) -> Iterator[tuple[int, Gradient]]:
         objective, chunks = self._objective, self._chunks
-        parts = []
+        # The loss needs the outputs of all the chunks before any can be differentiated.
+        outputs_by_chunk = []
         for chunk in chunks:
             forward = self._forward(kind, chunk)
-            parts.append([output.detach() for output in forward.outputs])
-        stacked = [torch.cat(outputs) for outputs in zip(*parts, strict=True)]
+            outputs_by_chunk.append([output.detach() for output in forward.outputs])
+        stacked = [torch.cat(outputs) for outputs in zip(*outputs_by_chunk, strict=True)]
         model_changes = objective.model_has_changed()
         loss, cotangents, direct = self._batch_loss(forward, stacked)
-        changes = model_changes, objective.loss_has_changed()
+        weight = self._batch.size if self._is_sum else 1.0
+        self.outcome = Outcome(loss, model_changes, objective.loss_has_changed(), direct, weight)
 
-        random = objective.random_state() if len(chunks) > 1 else None
-        if random:
-            objective.start_over()
-        for index, chunk in enumerate(chunks):
-            if len(chunks) > 1:
-                forward = self._forward(kind, chunk)
-                if any(map(differ, forward.outputs, parts[index])):
-                    raise unsupported(
-                        "the model's outputs do not repeat, as chunks of a batch's loss need",
-                        'pass loss_on="sample" or no chunk_size',
-                    )
-            rows = slice(index * chunks[0].size, (index + 1) * chunks[0].size)
-            given = [None if cotangent is None else cotangent[rows] for cotangent in cotangents]
-            for key, gradient in forward.gradients(forward.outputs, given, self._scale):
-                take(key, gradient)
-        if random:
-            random.restore()
-        return Swept(loss, changes, direct, self._batch.size if self._is_sum else 1.0)
+        if len(chunks) == 1:
+            yield from forward.gradients(forward.outputs, cotangents, self._scale)
+            return
+        # No chunk's graph was kept, so each runs again, with the random numbers that it had before.
+        after_the_loss = objective.random_state()
+        objective.start_over()
+        first = 0
+        for chunk, earlier_outputs in zip(chunks, outputs_by_chunk, strict=True):
+            forward = self._forward(kind, chunk)
+            if any(map(differ, forward.outputs, earlier_outputs)):
+                raise unsupported(
+                    "the model's outputs do not repeat, as chunks of a batch's loss need",
+                    'pass loss_on="sample" or no chunk_size',
+                )
+            rows = slice(first, first + chunk.size)
+            own = [None if cotangent is None else cotangent[rows] for cotangent in cotangents]
+            yield from forward.gradients(forward.outputs, own, self._scale)
+            first = rows.stop
+        after_the_loss.restore()
 
     def _batch_loss(
         self, forward: Forward, stacked: list[Tensor]
@@ -168,10 +177,12 @@ class Sweep:
         """The loss, and its scaled gradients in the samples' outputs, and its own in parameters."""
         objective = self._objective
         leaves = objective.leaves()
+        # The graph is cut at the outputs, so that the loss can be differentiated by itself.
         cuts = [output.requires_grad_() for output in stacked if is_inexact(output)]
         pairs = list(zip(stacked, self._layout.places, strict=True))
         # An output with no sample axis is known only if all samples give the same.
         pooled = [output for output, place in pairs if not place and (output != output[0]).any()]
+        # These are copies, as the loss may change them in place. Integers have no mean.
         outputs = [
             _joined(output, place).clone() if place or output.requires_grad else output[0]
             for output, place in pairs
@@ -181,12 +192,15 @@ class Sweep:
             with Substitution(leaves):
                 loss = objective.loss(forward.rebuilt(outputs), self._batch.targets)
         except Exception as error:
+            if must_come_through(error):
+                raise
             with torch.no_grad():  # raises the loss's own error, if the fault is not ours
                 objective.loss(objective.rehearse(self._batch.copy())[0], self._batch.targets)
             raise _not_by_sample() from error
         if reaches_beyond([loss], [*cuts, *leaves.values()]):
             raise _not_by_sample()
 
+        # A sample's gradient is n times its share of a mean's gradient.
         scale = self._scale * (1 if self._is_sum else self._batch.size)
         wanted = [*cuts, *leaves.values()]
         gradients = differentiate([loss], [torch.full_like(loss, scale)], wanted)

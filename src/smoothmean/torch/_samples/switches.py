@@ -1,13 +1,19 @@
-"""Settings of PyTorch that hold for the whole process, and that a forward pass must change."""
+"""Settings of PyTorch that a pass must change. All but autocast hold for the whole process."""
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
+import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from smoothmean.torch import _private
+
+
+def without_autocast(device: torch.device) -> Any:
+    active = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if active else nullcontext()
 
 
 class _Shared:

@@ -15,7 +15,7 @@ from torch.autograd.graph import GradientEdge, get_gradient_edge
 from torch.nn import functional, grad
 
 from smoothmean.torch import _private
-from smoothmean.torch._samples.gradients import Gradient, Lookups, Outer, widened
+from smoothmean.torch._samples.gradients import Gradient, Lookups, Outer, Rows, widened
 
 CONVOLUTIONS = {torch.conv1d: 1, torch.conv2d: 2, torch.conv3d: 3}
 
@@ -34,7 +34,7 @@ class Tap(NamedTuple):
     def gradient(self, parameter: int, of_output: Tensor) -> Gradient:
         of_output = torch.unflatten(of_output, 0, self.inputs.shape[:2])
         if parameter == self.bias:
-            return of_output.sum([1, *range(3, of_output.ndim)])
+            return Rows(of_output.sum([1, *range(3, of_output.ndim)]))
         if _private.version(self.inputs) != self.version:
             raise RuntimeError("a layer's input was changed in place after the layer had read it")
         inputs = self.inputs.detach()
@@ -59,7 +59,7 @@ def _of_convolution(
     weight_gradient = getattr(grad, f"conv{len(shape) - 2}d_weight")
     inputs, of_output = (tensor.transpose(0, 1).flatten(1, 2) for tensor in (inputs, of_output))
     rows = weight_gradient(inputs, (n * shape[0], *shape[1:]), of_output, *geometry, n * groups)
-    return torch.unflatten(rows, 0, (n, shape[0]))
+    return Rows(torch.unflatten(rows, 0, (n, shape[0])))
 
 
 class Taps:
