@@ -89,7 +89,7 @@ static size_t leaf_of_rank(const sm_ordered_sums *set, double *rank) {
 }
 
 double sm_ordered_trimmed(const sm_ordered_sums *set, double k) {
-    const double kept = set->nodes[1].count - 2 * k;
+    const double kept = sm_ordered_count(set) - 2 * k;
     if (kept <= 0)
         return 0;
     double first = k, last = k + kept - 1;

@@ -27,6 +27,9 @@ typedef struct {
     sm_terms *nodes;
 } sm_ordered_sums;
 
+/* How many values are in the set, ties included. */
+static inline double sm_ordered_count(const sm_ordered_sums *set) { return set->nodes[1].count; }
+
 /* The terms of so many copies of x. Their s2 is 0 only if x is the pivot, and a value that is
  * infinite or too far away gives an s2 that sm_are_plain_squares refuses. */
 sm_terms sm_terms_of(const sm_ordered_sums *set, double x, double copies);

@@ -12,6 +12,8 @@ import smoothmean as sm
 
 pytestmark = pytest.mark.filterwarnings("ignore:Mean of empty slice")
 
+NO_DATA = np.finfo(float).min
+
 
 def assert_each_window(x, window, min_count=1, **options):
     """Against sm.nanmean of each window alone, to the rounding of its value and of its spread."""
@@ -22,8 +24,9 @@ def assert_each_window(x, window, min_count=1, **options):
     expected = np.where(fit.n >= min_count, fit.value, np.nan)
     finite = np.isfinite(expected)
     np.testing.assert_array_equal(got[~finite], expected[~finite])
-    spread = fit.scale[finite] / np.sqrt(fit.n[finite])
-    tolerance = 2 * np.spacing(np.abs(expected[finite])) + 1e-12 * spread
+    # Near the end of the floats, the scale and the spacing would be infinite, and allow anything.
+    size, scale = np.minimum([np.abs(expected[finite]), fit.scale[finite]], 1e308)
+    tolerance = 2 * np.spacing(size) + 1e-12 * scale / np.sqrt(fit.n[finite])
     np.testing.assert_array_less(np.abs(got[finite] - expected[finite]), tolerance)
 
 
@@ -46,6 +49,14 @@ SERIES = {
     "spikes": lambda rng, n: sprinkled(rng, rng.normal(size=n), 0.01, 1e200, -1e200, 1e20),
     "magnitudes": lambda rng, n: rng.normal(size=n) * in_stretches(rng, n, 0, 1e-300, 1, 1e300),
     "tiny": lambda rng, n: sprinkled(rng, np.zeros(n), 0.1, 1e-170, -3e-200, 5e-324),
+    "no-data markers": lambda rng, n: sprinkled(rng, rng.normal(size=n), 0.01, NO_DATA),
+    "markers in a constant": lambda rng, n: sprinkled(rng, np.full(n, 0.1), 0.04, NO_DATA, 1e20),
+    "near 1e57": lambda rng, n: rng.standard_t(3, n) * 1e57,
+    "near 1e-60": lambda rng, n: rng.standard_t(3, n) * 1e-60,
+    "near 1e300": lambda rng, n: rng.standard_t(3, n) * 1e300,
+    "steep growth": lambda rng, n: np.geomspace(1e-300, 1e300, n),
+    "steep decay": lambda rng, n: np.geomspace(1e300, 1e-300, n),
+    "two levels in turn": lambda rng, n: rng.normal(size=n) + 1e9 * (np.arange(n) % 2),
     "infinities": lambda rng, n: sprinkled(rng, rng.normal(size=n), 0.01, math.inf, -math.inf),
     "some NaN": lambda rng, n: sprinkled(rng, rng.lognormal(0, 2, n), 0.1, math.nan),
     "mostly NaN": lambda rng, n: sprinkled(rng, rng.lognormal(0, 2, n), 0.95, math.nan),
@@ -80,11 +91,27 @@ def test_many_outliers_in_long_windows(rng, series, outliers):
     assert_each_window(series(rng, 2500), 900, 30, outliers=outliers)
 
 
-def test_outliers_that_come_just_as_often_as_are_withstood(rng):
+@pytest.mark.parametrize("wild", [1e30, NO_DATA])
+def test_outliers_that_come_just_as_often_as_are_withstood(rng, wild):
     """The window holds 42 of them or 43, and so withstands them or is swept away, in turn."""
     x = rng.normal(size=4000)
-    x[np.arange(0, 4000, 1000 / 42.5).astype(int)] = 1e30
+    x[np.arange(0, 4000, 1000 / 42.5).astype(int)] = wild
     assert_each_window(x, 1000, outliers=0.04)
+
+
+@pytest.mark.parametrize("outliers", [0, 0.04])
+def test_markers_for_no_data_give_the_values_of_the_definition(rng, outliers):
+    """The plain statement squares its values, so it is given them in a unit that suits them."""
+    x = sprinkled(rng, rng.normal(5, 1, 9000), outliers + 0.001, NO_DATA)
+    got, count, regimes = sm.rolling_mean(x, 3000, outliers=outliers), int(3000 * outliers), set()
+    for stop in range(3000, 9000, 40):
+        values = x[stop - 3000 : stop]
+        is_withstood = np.sum(values == NO_DATA) <= count + 2
+        unit = 1 if is_withstood else 2.0**1000
+        scaled = np.maximum(values / unit, -1e100)
+        plain.assert_matches(got[stop - 1] / unit, scaled, 1e-13, outliers=count)
+        regimes.add(is_withstood)
+    assert len(regimes) == 2
 
 
 def test_a_few_huge_windows(rng):
