@@ -5,6 +5,8 @@ from typing import Any
 
 # In floats, 0.29 * 100 falls just short of 29.
 _JUST_OVER_ONE = 1 + 2**-50
+# A budget over 1 trims a value on each side, so that a gentle mean of three or four withstands one.
+LEAST_GENTLE_BUDGET = 1.02
 
 
 def is_share(outliers: float) -> bool:
@@ -16,12 +18,13 @@ def outlier_count(outliers: float, n: Any) -> Any:
     return outliers * _JUST_OVER_ONE * n // 1 if is_share(outliers) else outliers
 
 
-def budget(log_delta: float, outliers: float, n: float) -> float:
+def budget(log_delta: float, outliers: float, n: float, gentle: bool = False) -> float:
     """z: the knee τ solves Σ min((x − c)²/τ², 1) = z."""
     count: float = outlier_count(outliers, n)
-    return min(min(log_delta / 2, n / 4) + count, n / 2)
+    of_sample = max(n / 4, LEAST_GENTLE_BUDGET) if gentle else n / 4
+    return min(min(log_delta / 2, of_sample) + count, n / 2)
 
 
-def trimmed(log_delta: float, outliers: float, n: float) -> int:
+def trimmed(log_delta: float, outliers: float, n: float, gentle: bool = False) -> int:
     """k: how many of n values are trimmed from each side. At most k lie beyond the knee."""
-    return max(math.ceil(budget(log_delta, outliers, n)) - 1, 0)
+    return max(math.ceil(budget(log_delta, outliers, n, gentle)) - 1, 0)
