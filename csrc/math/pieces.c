@@ -16,7 +16,7 @@ static double chebyshev_point(sm_domain where, double angle) {
 
 /* Interpolates at Chebyshev nodes, and checks where the error of doing so peaks. */
 bool sm_fit_polynomial(sm_target target, sm_domain where, int count, double *terms) {
-    double nodes[SM_TERMS];
+    double nodes[SM_MOST_TERMS];
     for (int i = 0; i < count; i++) {
         nodes[i] = chebyshev_point(where, PI * (i + 0.5) / count);
         terms[i] = target.value(target.context, where.sign * (where.origin + nodes[i]));

@@ -8,6 +8,8 @@
 
 /* A piece's coefficients then fill one cache line. */
 enum { SM_TERMS = 8 };
+/* Of any one polynomial. More would put a node within the margin that the fit keeps from 0. */
+enum { SM_MOST_TERMS = 24 };
 
 /* Neither function is called at 0. */
 typedef struct {

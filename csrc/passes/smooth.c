@@ -31,6 +31,7 @@ typedef struct {
     bool gives_center;
 } placement;
 
+/* A slice with no scale, or with no finite center, has its center for its value. */
 static placement placement_of(const sm_smooth_arguments *self, size_t slice) {
     double center = sm_parameter_at(self->center, slice);
     double width = sm_parameter_at(self->width, slice);
@@ -71,6 +72,7 @@ static double sum_mostly_cubic(sm_run run, placement at, const sm_curve *curve) 
     /* Moving the sums afterwards saves a subtraction a value, and costs no digits this near. */
     const double pivot = fabs(at.center) < reach / 64 ? 0 : at.center;
     const sm_scan_plan plan = {{at.center - reach, at.center + reach}, pivot, false, false};
+    /* This leaves in `run` only the few values that fill no block. */
     const sm_quarters quarters = sm_quarters_from(&run);
     double sum = sm_kernels_in_use->sum_curve(run, at.center, inverse, curve);
     for (size_t done = 0, detour = 1; done < quarters.blocks; done += detour) {
@@ -80,7 +82,8 @@ static double sum_mostly_cubic(sm_run run, placement at, const sm_curve *curve) 
         sum += inverse *
                (terms[0] * sums.s1 + inverse * (terms[1] * sums.s2 + inverse * terms[2] * sums.s3));
         done += scan.blocks;
-        /* Where scans keep failing, try them less often. */
+        /* The scan stopped at a block with a value beyond the cubic, which takes a detour through
+         * the whole curve. Where scans keep failing at once, the detours grow longer. */
         detour = scan.blocks > 1 ? 1 : 4 * detour;
         for (size_t i = 0; i < SM_QUARTERS; i++) {
             sm_run quarter = sm_quarter(sm_quarters_part(quarters, done, detour), i);
@@ -91,6 +94,8 @@ static double sum_mostly_cubic(sm_run run, placement at, const sm_curve *curve) 
 }
 
 static double sum_run(sm_run run, placement at, const sm_curve *curve) {
+    /* The kernels form u as x/scale - center/scale. A center of more than 1e15 scales would leave
+     * that difference no digits. */
     if (at.gives_center || at.scale < SM_LEAST_PLAIN_SCALE || at.scale > SM_GREATEST_PLAIN_SCALE ||
         fabs(at.center) > 1e15 * at.scale)
         return sum_carefully(run, at, curve);
@@ -135,6 +140,11 @@ static void finish(const sm_pass *pass, sm_workspace space, size_t slice, double
     sm_write(self->value, slice, &value, 1);
 }
 
+static bool is_rough(const sm_smooth_arguments *self, const sm_slices *slices) {
+    return self->may_be_rough && self->curve->rough.count > 0 && self->value.float32 &&
+           slices->kind == SM_FLOAT32 && !slices->base[SM_FACTORS];
+}
+
 static bool scan_tile(const sm_pass *pass, sm_workspace space, sm_tile tile, sm_span span,
                       bool final) {
     const sm_smooth_arguments *self = arguments_of(pass);
@@ -151,8 +161,16 @@ static bool scan_tile(const sm_pass *pass, sm_workspace space, sm_tile tile, sm_
         sm_read_parameters(self->noise_size, tile, totals->spread);
     sm_kernels_in_use->start_totals(totals, sm_padded(tile.width), self->factor, self->squared,
                                     self->curve);
-    for (sm_panel panel; sm_read_panel(space.reader, tile, &span, &panel);)
-        sm_kernels_in_use->sum_curve_columns(panel, self->curve, totals);
+    const bool rough = is_rough(self, space.reader.slices);
+    if (rough)
+        sm_kernels_in_use->start_rough_totals(totals, sm_padded(tile.width));
+    for (sm_panel panel; sm_read_panel(space.reader, tile, &span, &panel);) {
+        /* A panel that could not be read in place holds doubles. */
+        if (rough && panel.float32)
+            sm_kernels_in_use->sum_rough_columns(panel, &self->curve->rough, totals);
+        else
+            sm_kernels_in_use->sum_curve_columns(panel, self->curve, totals);
+    }
     return true;
 }
 

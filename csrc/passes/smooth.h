@@ -15,6 +15,8 @@ typedef struct {
     double factor;
     bool squared;
     double gain;
+    /* Whether the curve's rough polynomial may serve, if the values and the output are floats. */
+    bool may_be_rough;
     sm_output value;
 } sm_smooth_arguments;
 

@@ -60,6 +60,10 @@ INLINE vec_floats floats_max(vec_floats a, vec_floats b) { return _mm512_max_ps(
 INLINE vec vec_fma(vec a, vec b, vec c) { return _mm512_fmadd_pd(a, b, c); }
 INLINE vec vec_fnma(vec a, vec b, vec c) { return _mm512_fnmadd_pd(a, b, c); }
 INLINE vec vec_sqrt(vec a) { return _mm512_sqrt_pd(a); }
+INLINE vec_floats floats_sqrt(vec_floats a) { return _mm512_sqrt_ps(a); }
+INLINE vec_floats floats_fma(vec_floats a, vec_floats b, vec_floats c) {
+    return _mm512_fmadd_ps(a, b, c);
+}
 INLINE bool any(vec_bits mask) { return _mm512_movepi64_mask((__m512i)mask) != 0; }
 #ifdef SM_EMULATE_AVX512 /* SIMDe lacks this conversion */
 INLINE vec widen(half_floats a) { return __builtin_convertvector(a, vec); }
@@ -106,6 +110,10 @@ INLINE vec_floats floats_max(vec_floats a, vec_floats b) { return _mm256_max_ps(
 INLINE vec vec_fma(vec a, vec b, vec c) { return _mm256_fmadd_pd(a, b, c); }
 INLINE vec vec_fnma(vec a, vec b, vec c) { return _mm256_fnmadd_pd(a, b, c); }
 INLINE vec vec_sqrt(vec a) { return _mm256_sqrt_pd(a); }
+INLINE vec_floats floats_sqrt(vec_floats a) { return _mm256_sqrt_ps(a); }
+INLINE vec_floats floats_fma(vec_floats a, vec_floats b, vec_floats c) {
+    return _mm256_fmadd_ps(a, b, c);
+}
 INLINE bool any(vec_bits mask) { return _mm256_movemask_pd((vec)mask) != 0; }
 INLINE vec widen(half_floats a) { return _mm256_cvtps_pd(a); }
 
@@ -167,6 +175,10 @@ INLINE vec swap_lanes(vec x, int d) { return (vec){x[d], x[1 ^ d]}; }
 INLINE vec vec_fma(vec a, vec b, vec c) { return a * b + c; }
 INLINE vec vec_fnma(vec a, vec b, vec c) { return c - a * b; }
 INLINE vec vec_sqrt(vec a) { return (vec){sqrt(a[0]), sqrt(a[1])}; }
+INLINE vec_floats floats_sqrt(vec_floats a) {
+    return (vec_floats){sqrtf(a[0]), sqrtf(a[1]), sqrtf(a[2]), sqrtf(a[3])};
+}
+INLINE vec_floats floats_fma(vec_floats a, vec_floats b, vec_floats c) { return a * b + c; }
 
 INLINE size_t count_chosen(vec_bits chosen) { return -chosen[0] - chosen[1]; }
 

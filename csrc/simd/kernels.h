@@ -47,6 +47,11 @@ typedef struct {
     void (*start_totals)(sm_column_totals *totals, size_t width, double factor, bool squared,
                          const sm_curve *curve);
     void (*sum_curve_columns)(sm_panel panel, const sm_curve *curve, sm_column_totals *totals);
+    /* The same by the rough curve, for floats without factors. `start_rough_totals` must have
+     * followed `start_totals`. */
+    void (*start_rough_totals)(sm_column_totals *totals, size_t width);
+    void (*sum_rough_columns)(sm_panel panel, const sm_rough_curve *curve,
+                              sm_column_totals *totals);
     /* Turns each total into center + scale·(total·slope + bias). */
     void (*finish_totals)(sm_column_totals *totals, size_t width, double slope, double bias);
 

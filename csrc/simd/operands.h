@@ -85,6 +85,10 @@ typedef struct {
 typedef struct {
     sm_tile_row center, scale, inverse_scale, intercept, total;
     sm_tile_row spread; /* of each column's noise, if the curve has tails */
+    /* For the rough curve, whose variable is v = (x - center)·slope + intercept. */
+    struct {
+        float center[SM_TILE + 16], slope[SM_TILE + 16], intercept[SM_TILE + 16];
+    } rough;
 } sm_column_totals;
 
 /* Within this range u is (x - center)·(1/scale), with no overflow on the way that matters. */

@@ -6,6 +6,7 @@
 #include "simd/outer.h"
 #include "simd/partition.h"
 #include "simd/rolling.h"
+#include "simd/rough_curves.h"
 #include "simd/row_summary.h"
 #include "simd/rows.h"
 #include "simd/slopes.h"
@@ -37,6 +38,8 @@ const sm_kernels TABLE = {
     .sum_curve = sum_curve,
     .start_totals = start_totals,
     .sum_curve_columns = sum_curve_columns,
+    .start_rough_totals = start_rough_totals,
+    .sum_rough_columns = sum_rough_columns,
     .finish_totals = finish_totals,
     .tally = tally_run,
     .outer = OUTER_KERNELS,

@@ -48,6 +48,7 @@ cdef extern from "math/curve.h" nogil:
     sm_curve sm_curve_new(const sm_law *law, bint additive, double shift, double spread)
     void sm_curve_fit_cores(sm_curve *curve)
     bint sm_curve_fit_pieces(sm_curve *curve)
+    void sm_curve_fit_rough(sm_curve *curve)
     void sm_pieces_release(sm_pieces *pieces)
     bint sm_tails_fit(sm_tails *tails, const sm_law *law)
 
@@ -158,6 +159,7 @@ cdef extern from "passes/smooth.h" nogil:
         double factor
         bint squared
         double gain
+        bint may_be_rough
         sm_output value
 
     sm_status sm_smooth(const sm_slices *, const sm_smooth_arguments *, sm_job)

@@ -107,6 +107,7 @@ class Slices:
         squared: bool = False,
         gain: float = 1,
         noise_size: PerSlice | None = None,
+        may_be_rough: bool = False,
         out: Floats | None = None,
     ) -> Floats: ...
     def count(self) -> Floats: ...

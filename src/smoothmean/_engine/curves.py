@@ -83,8 +83,12 @@ def multiplicative_mean(
     width: PerSlice,
     factor: float = 1.0,
     squared: bool = False,
+    may_be_rough: bool = False,
 ) -> Floats:
-    """The scale is factor·width, or factor·√width if `squared`."""
+    """The scale is factor·width, or factor·√width if `squared`.
+
+    With `may_be_rough`, float32 results may come from float32 arithmetic; see csrc/math/curve.h.
+    """
     if isinstance(noise, Bernoulli):
         # F_W = θ·ψ, and the gain θ cancels.
         return slices.smooth(_PSI, center, width, factor=factor, squared=squared)
@@ -94,5 +98,11 @@ def multiplicative_mean(
     table = _is_worth_a_table(slices, noise, VALUES_WORTH_A_TABLE)
     curve = _curve(noise, drift * spread / rms, spread / rms, table)
     return slices.smooth(
-        curve, center, width, factor=factor / rms, squared=squared, gain=gain / rms
+        curve,
+        center,
+        width,
+        factor=factor / rms,
+        squared=squared,
+        gain=gain / rms,
+        may_be_rough=may_be_rough,
     )

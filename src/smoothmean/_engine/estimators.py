@@ -58,9 +58,10 @@ def self_tuned(slices: Slices, options: Options, details: bool) -> Fit:
         if details or noise.additive or not isinstance(n, float):
             return _with_root_moment(slices, options, center, knee * per_knee)
         factor = scales.scale(noise, options.log_delta, n, per_knee)
-        return Fit(
-            multiplicative_mean(slices, noise, options.log_delta, center, knee, factor), slices
+        value = multiplicative_mean(
+            slices, noise, options.log_delta, center, knee, factor, may_be_rough=True
         )
+        return Fit(value, slices)
     if not details:
         return Fit(slices.fit(["value"], *tuning)["value"], slices)
     fit = slices.fit(["value", "center", "knee"], *tuning)

@@ -27,6 +27,8 @@ cdef class Curve:
             else:
                 c.sm_curve_fit_cores(&self.curve)
                 fitted = c.sm_curve_fit_pieces(&self.curve)
+                if pointer and not additive:
+                    c.sm_curve_fit_rough(&self.curve)
         if not fitted:
             raise MemoryError("not enough memory for a table of polynomials")
 

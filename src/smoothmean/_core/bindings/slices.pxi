@@ -122,7 +122,7 @@ cdef class Slices(Call):
         return request.results
 
     def smooth(self, Curve curve not None, center, width, *, double factor=1, bint squared=False,
-               double gain=1, noise_size=None, out=None):
+               double gain=1, noise_size=None, bint may_be_rough=False, out=None):
         cdef size_t count = self.slices.count
         value = np.empty(count) if out is None else out
         cdef c.sm_smooth_arguments arguments
@@ -133,6 +133,7 @@ cdef class Slices(Call):
         arguments.factor = factor
         arguments.squared = squared
         arguments.gain = gain
+        arguments.may_be_rough = may_be_rough
         arguments.value = as_output(value, count)
         cdef c.sm_job job = self.own_job()
         with nogil:
