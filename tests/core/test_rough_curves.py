@@ -33,7 +33,7 @@ def columns_of_each_kind(rng, n):
         rng.standard_t(1.5, (n, 16)),
         rng.lognormal(0, 2, (n, 8)),
         rng.integers(0, 2, (n, 4)),
-        rng.normal(size=(n, 4)) + [1e2, -1e4, 1e6, 1e7],
+        rng.normal([1e2, -1e4, 1e6, 1e7], size=(n, 4)),
         rng.standard_t(3, (n, 8)) * [1e-42, 1e-37, 1e-36, 1e-20, 1e20, 1e32, 1e33, 1e36],
         np.full((n, 1), 0.1),
         wild,
