@@ -123,6 +123,29 @@ def test_a_resumed_run_equals_an_unbroken_one(stop):
     assert torch.equal(train(fresh, later), expected) == (stop == 0)
 
 
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32])
+@pytest.mark.parametrize("steps", [1, 70])
+def test_the_state_has_no_float64_unless_the_model_has(dtype, steps):
+    """Apple's GPUs cannot load it."""
+    model = network().to(dtype)
+    guard = robustify(model)
+    for _ in range(steps):
+        model(torch.randn(N, D, dtype=dtype)).square().mean().backward()
+    leaves = torch.utils._pytree.tree_leaves(guard.state_dict())
+    assert {each.dtype for each in leaves if torch.is_tensor(each)} == {torch.float32, torch.int64}
+
+
+def test_a_row_beyond_float32_leaves_a_state_that_resumes():
+    model, resumed = network(), network()
+    guard, resumed_guard = robustify(model), robustify(resumed)
+    train(model, range(20))
+    model(torch.randn(N, D)).backward(torch.ones(N, 1).index_fill(0, torch.tensor(3), 3e38))
+    resumed_guard.load_state_dict(guard.state_dict())
+    later = train(model, range(20, 50))
+    assert later.isfinite().all()
+    assert torch.equal(train(resumed, range(20, 50)), later)
+
+
 def test_a_stored_state_still_loads():
     """The file is the guard's state after `train(network(), range(70))`. Never rewrite it."""
     model, twin = network(), network()

@@ -92,6 +92,29 @@ def test_accumulation(expected):
     torch.testing.assert_close(gradient(model), expected.mean(0))
 
 
+def test_a_short_last_window_of_accumulation():
+    """Over its own length of 1, its rows are 16 times the others, as in a wholly wild batch."""
+    *earlier, (x, y) = batches(65, wild=1)
+    model = network()
+    guard = robustify(model)
+    for inputs, targets in earlier:
+        (mse_loss(model(inputs), targets) / 16).backward()
+    state, plain = guard.state_dict(), history(network(), data=[(x, y)])[0]
+
+    def last_window(length):
+        guard.load_state_dict(state)
+        model.zero_grad()
+        (mse_loss(model(x), y) / length).backward()
+        return gradient(model)
+
+    # It is held back, but still counts for several times as much as any other batch.
+    assert 4 / 16 < last_window(1) @ plain / (plain @ plain) < 1
+    # The manual's two remedies.
+    assert torch.equal(16 * last_window(16), plain)
+    with guard.paused():
+        assert torch.equal(last_window(1), plain)
+
+
 def test_several_forward_passes_before_one_backward():
     model = network()
     guard = robustify(model)

@@ -361,6 +361,17 @@ UNCOVERED = {
 }
 
 
+def test_an_uncovered_parameter_of_the_model_itself_is_named():
+    """A policy of stable-baselines3 is trained like this, through another method than forward."""
+    model = Wired(lambda m, x: m.actor(x), actor=nn.Linear(D, 1))
+    model.log_std = nn.Parameter(torch.zeros(1))
+    guard = robustify(model)
+    with pytest.warns(RuntimeWarning, match="cover the parameter 'log_std': .*outside") as caught:
+        (model.actor(torch.randn(N, D)) * model.log_std.exp()).sum().backward()
+    assert len(caught) == 1
+    assert guard.report().unguarded == ["log_std"]
+
+
 @pytest.mark.parametrize(("build", "message"), UNCOVERED.values(), ids=UNCOVERED)
 def test_an_uncovered_layer_is_named_once(build, message):
     model = build()

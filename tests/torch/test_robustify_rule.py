@@ -12,6 +12,7 @@ torch = pytest.importorskip("torch")
 from torch import nn  # noqa: E402
 
 from smoothmean.torch import Guard, robustify  # noqa: E402
+from smoothmean.torch._guard.rule import limit_of_a_few  # noqa: E402
 
 
 class Probe:
@@ -167,6 +168,46 @@ def test_wholly_bad_batches_are_clipped(rng, rows):
     for _ in range(2):
         assert (probe(np.full((rows, 2), 1e9)) < 1e-6).all()
         probe.settle(rng, 3, rows)
+
+
+@pytest.mark.parametrize(
+    ("rows", "earlier"), [*((1, earlier) for earlier in range(1, 9)), (2, 0), (4, 0), (4, 1)]
+)
+@pytest.mark.parametrize("delta", [0.01, 1e-4])
+def test_one_sound_row_is_enough_to_clip_a_gross_one(rng, rows, earlier, delta):
+    probe, gradient = Probe(delta=delta).settle(rng, earlier, rows), rng.normal(size=(rows, 2))
+    gradient[0] = 1e9
+    assert probe(gradient)[0] * 1e9 < 1
+
+
+def test_a_wild_first_row_passes_but_does_not_vouch_for_another(rng):
+    probe, wild = Probe(), [[1e9, 0]]
+    assert probe(wild) == 1
+    assert probe.settle(rng, 1, 1)(wild) * 1e9 < 1
+
+
+@pytest.mark.parametrize(
+    ("earlier", "limit"),
+    [
+        ([2], 2000),
+        ([2, 5], 2000),
+        ([0, 0, 2], 2000),
+        ([1, 2, 5], 2 * 1000**0.5),
+        ([1, 1, 2, 5], 20),
+    ],
+)
+def test_the_first_rows_are_judged_by_the_second_largest(earlier, limit):
+    probe = Probe(torch.float64)
+    for size in earlier:
+        probe([[size, 0]])
+    assert probe([[2 * limit, 0]]) == pytest.approx(0.5)
+
+
+def test_sound_first_rows_are_hardly_ever_clipped(rng):
+    """Sizes that may lie near 0, as residuals do, are the hardest case."""
+    runs = torch.tensor(np.abs(rng.normal(size=(1000, 5))))
+    clipped = sum(bool(run[m] > limit_of_a_few(run[:m])) for run in runs for m in range(1, 5))
+    assert clipped < 20  # of 4,000
 
 
 def test_lasting_growth_is_followed_and_the_past_is_forgotten(rng):

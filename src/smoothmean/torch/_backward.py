@@ -125,8 +125,9 @@ def robust_backward(
     chunk_size : int, optional
         How many samples to differentiate at a time. The result is the same to rounding.
     aggregator : smoothmean.gradient.Aggregator, optional
-        Carries scales from step to step. Without one, a coordinate that is non-zero for two
-        samples or fewer, such as a rare word's embedding, gets no gradient.
+        Carries scales from step to step. Without one, a coordinate gets no gradient if it is
+        non-zero for only as many samples as the default withstands, as a rare word's embedding
+        is: two in a batch of nine or more, one from five, and none below that.
     scaler : torch.amp.GradScaler, optional
         Stands for ``scaler.scale(loss).backward()``. The returned loss is not scaled.
     loss_on : str

@@ -247,7 +247,7 @@ def robustify(
     Warns
     -----
     RuntimeWarning
-        Names the layers whose first gradient comes by a route that is not guarded.
+        Names the layers, and the model's own parameters, whose first gradient is not guarded.
 
     Notes
     -----

@@ -32,6 +32,11 @@ LENIENCE = 4
 FAR = 8
 # Finding the limit costs as much as several passes, so it is done once in this many.
 REFRESH = 16
+# Until there are more than L rows, they are too few for a knee, and only a gross row is clipped.
+# About one sound row in this many is then taken for one.
+RARELY = 1000
+# Nor is the limit then under this many times a sound row, which is where a light tail's settles.
+LEAST_LEEWAY = 10
 
 
 class Settings(NamedTuple):
@@ -61,6 +66,19 @@ def knee(values: Tensor, budget: float | Tensor, most: float) -> Tensor:
     left = budget - torch.arange(choices - 1, -1, -1, device=sums.device, dtype=sums.dtype)
     root = torch.where(left > 0, sums / left, math.inf).amin().sqrt_()
     return torch.where(root > 0, root, math.inf)
+
+
+def limit_of_a_few(sizes: Tensor) -> Tensor:
+    """A multiple of the second largest size, as the largest may be wild, or of the only one.
+
+    Sound sizes may lie near 0 by chance. But m of them are all under 1/C of another only about once
+    in Cᵐ times, so C is the m-th root of RARELY. With no positive size, the limit is infinite.
+    """
+    largest_two = sizes.topk(min(2, len(sizes))).values
+    sound = torch.where(largest_two[-1] > 0, largest_two[-1], largest_two[0])
+    others = (sizes.sign().sum() - 1).clamp_(min=1)
+    leeway = (RARELY ** others.reciprocal()).clamp_(min=LEAST_LEEWAY)
+    return torch.where(sound > 0, leeway * sound, math.inf)
 
 
 class Rule:
@@ -121,7 +139,9 @@ class Rule:
 
         lengths = torch.hypot(joined(input_norms, 0).to(self.dtype), self._one)
         lengths.nan_to_num_(1, math.inf)
-        return torch.cat(pulls), lengths, joined(clipped_by, 1), torch.cat(factors)
+        # From here on all has the rule's own type, so `state` loses nothing by storing it in that.
+        all_pulls, earlier = torch.cat(pulls).to(self.dtype), joined(clipped_by, 1).to(self.dtype)
+        return all_pulls, lengths, earlier, torch.cat(factors)
 
     def _by_pass(self, values: Tensor) -> list[Tensor]:
         counts = [sum(call.pulls.shape[0] for call in calls) for calls in self._new]
@@ -131,7 +151,7 @@ class Rule:
         """With the new passes: the rows, those clipped, and the sum of each pass's share kept."""
         pairs = torch.stack([sizes * factors, sizes], 1)
         kept, whole = pad_sequence(self._by_pass(pairs)).sum(0).unbind(1)
-        shares = (kept / whole).nan_to_num_(1).sum().to(self.dtype)
+        shares = (kept / whole).nan_to_num_(1).sum()
         return self._rows + len(sizes), self._clipped + (factors < 1).sum(), self._kept + shares
 
     def totals(self) -> tuple[int, int, float]:
@@ -142,7 +162,7 @@ class Rule:
 
     def _bounded(self, sizes: Tensor) -> Tensor:
         """Low enough for products, and sums of squares, to be finite."""
-        return sizes.nan_to_num_(0).clamp_(max=torch.finfo(self.dtype).max ** 0.4).to(self.dtype)
+        return sizes.nan_to_num_(0).clamp_(max=torch.finfo(self.dtype).max ** 0.4)
 
     def _refresh(self) -> Tensor:
         """Moves the new passes into the memory, and finds the limit."""
@@ -181,9 +201,9 @@ class Rule:
     def _size_limit(self, rows: int) -> Tensor:
         log_delta, outliers, _, _ = self.settings
         witnesses = WITNESSES * log_delta
-        if rows <= log_delta:
-            return self._recent_norms.new_full((), math.inf)
         sizes = torch.cat(self._recent)
+        if rows <= log_delta:
+            return limit_of_a_few(sizes)
         budget = (LARGEST_BUDGET * sizes.sign().sum()).clamp_(log_delta / 2, witnesses)
         limit = knee(sizes, budget + outliers * rows, witnesses + outliers * rows)
         # Counting a pass as one value keeps the rows of a bad batch from vouching for each other.
@@ -197,11 +217,18 @@ class Rule:
         return limit
 
     def state(self) -> dict[str, Any]:
-        """All that the rule knows, as tensors, numbers, lists and tuples."""
+        """All that the rule knows, as tensors, numbers, lists and tuples.
+
+        The pulls of a float32 model are float64 while they wait, which Apple's GPUs cannot load.
+        """
+
+        def narrowed(call: Call) -> tuple[Tensor | None, ...]:
+            return tuple(None if values is None else values.to(self.dtype) for values in call)
+
         return {
             "passes": self.passes,
             "limit": self._limit,
-            "new": [[tuple(call) for call in calls] for calls in self._new],
+            "new": [[narrowed(call) for call in calls] for calls in self._new],
             "recent": list(self._recent),
             "recent_norms": self._recent_norms,
             "long_view": list(self._long_view),
@@ -231,15 +258,6 @@ class Rule:
         """For a model that has moved, or a state that was loaded onto another device."""
         if dtype != self.dtype or self.device.type == "meta":
             return type(self)(self.settings, device, dtype)
-        # Apple's GPUs have no float64, which the pulls may have.
-        widest = dtype if device.type == "mps" else None
-
-        def move(value: Any) -> Any:
-            if not isinstance(value, Tensor):
-                return value
-            return value.to(device, widest if value.is_floating_point() else None)
-
         leaves, structure = _private.tree_flatten(self.state())
-        return self.from_state(
-            self.settings, _private.tree_unflatten([*map(move, leaves)], structure)
-        )
+        moved = [leaf.to(device) if isinstance(leaf, Tensor) else leaf for leaf in leaves]
+        return self.from_state(self.settings, _private.tree_unflatten(moved, structure))

@@ -6,7 +6,7 @@ A weight that is used both by its layer and outside it shows in the graph of the
 """
 
 import weakref
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 from torch.autograd.function import BackwardCFunction
@@ -17,11 +17,24 @@ from smoothmean.torch import _private
 from smoothmean.torch._guard.backward import Shared
 from smoothmean.torch._guard.layer import GuardedLayer
 
-_NOT_WRAPPED = "it is scripted, or it has no forward method"
-_EVALUATING = "it is trained in eval() mode"
-_BYPASSED = (
+
+class _Cause(NamedTuple):
+    """Why a gradient was not guarded, as said of a layer, and of the model's own parameter."""
+
+    of_layer: str
+    of_parameter: str
+
+
+_NOT_WRAPPED = _Cause(
+    "it is scripted, or it has no forward method",
+    "the model is scripted, or it has no forward method",
+)
+_EVALUATING = _Cause("it is trained in eval() mode", "the model is trained in eval() mode")
+_BYPASSED = _Cause(
     "not all its gradient came through an output with rows, in a plain backward pass "
-    "(is its weight used without calling it, or does it compute the loss itself?)"
+    "(is its weight used without calling it, or does it compute the loss itself?)",
+    "not all its gradient came through an output of the model with rows, in a plain backward pass "
+    "(is it used outside the model's forward method, or does the model compute the loss itself?)",
 )
 _NAMES_SHOWN = 3  # keeps a warning to a few lines; the report has them all
 
@@ -33,7 +46,8 @@ class Watch:
         self._handles: list[RemovableHandle] = []
         self._bypassed: set[int] = set()  # the ids of parameters
         self._found: set[str] = set()  # the names of parameters whose first gradient was unguarded
-        self._unsaid: dict[str, list[str]] = {}  # the names of layers, by cause
+        # The names that a warning has yet to give, by their noun and their cause.
+        self._unsaid: dict[tuple[str, str], list[str]] = {}
 
     def follow(self, model: nn.Module, layers: list[GuardedLayer]) -> None:
         """Checks the next gradient of each parameter that the model has now."""
@@ -94,17 +108,20 @@ class Watch:
             cause = _NOT_WRAPPED
         else:
             cause = _BYPASSED if any(layer.module.training for layer in layers) else _EVALUATING
-        self._unsaid.setdefault(cause, []).append(name.rpartition(".")[0])
+        if layer_name := name.rpartition(".")[0]:
+            self._unsaid.setdefault(("layer", cause.of_layer), []).append(layer_name)
+        else:  # it belongs to the model itself, which has no name
+            self._unsaid.setdefault(("parameter", cause.of_parameter), []).append(name)
         # At the end of the pass, so that all layers with one cause share one warning.
         _private.queue_callback(self._warn)
 
     def _warn(self) -> None:
         while self._unsaid:
-            cause, names = self._unsaid.popitem()
+            (noun, cause), names = self._unsaid.popitem()
             names = list(dict.fromkeys(reversed(names)))  # gradients arrive last layer first
-            shown = [repr(name) if name else "the model itself" for name in names[:_NAMES_SHOWN]]
+            shown = [repr(name) for name in names[:_NAMES_SHOWN]]
             more = f" and {len(names) - len(shown)} more" if len(names) > len(shown) else ""
-            subject = "the layer" if len(names) == 1 else "the layers"
+            subject = f"the {noun}" if len(names) == 1 else f"the {noun}s"
             warn_caller(
                 f"robustify does not cover {subject} {', '.join(shown)}{more}: "
                 f"{'for each, ' * (len(names) > 1)}{cause}. "

@@ -104,7 +104,9 @@ class Objective:
     @torch.no_grad()
     def update_state(self, batch: Batch, model_changes: bool, loss_changes: bool) -> None:
         """Changes the state as one ordinary forward pass would, if a pass is known to change it."""
-        if model_changes or loss_changes:
+        if not (model_changes or loss_changes):
+            return
+        with self._model_state.undone_on_error(), self._loss_state.undone_on_error():
             outputs = self.outputs(batch)
             if loss_changes:
                 self.loss(outputs, batch.targets)

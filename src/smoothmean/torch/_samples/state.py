@@ -2,7 +2,8 @@
 
 import operator
 import random
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -90,6 +91,7 @@ class ModuleState:
                 for holder, entries in self._saved
             ]
         for holder, entries in self._expected:
+            # Plain numbers that the last pass has changed then stay as it left them.
             if keep_numbers and not _same(holder.values(), entries.values()):
                 entries = entries | {k: v for k, v in holder.items() if type(v) in (int, float)}
             _refill(holder, entries)
@@ -115,3 +117,16 @@ class ModuleState:
     def restore(self) -> None:
         self._copies = {}
         self._set({})
+
+    @contextmanager
+    def undone_on_error(self) -> Iterator[None]:
+        """For a pass that changes the modules' own tensors, and not copies of them."""
+        before = {key: tensor.clone() for key, tensor in self._tensors.items()}
+        try:
+            yield
+        except BaseException:
+            self.restore()
+            for key, tensor in self._tensors.items():
+                if not torch.equal(tensor, before[key]):  # some, such as views, cannot be written
+                    tensor.copy_(before[key])
+            raise
