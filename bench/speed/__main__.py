@@ -4,10 +4,11 @@ import sys
 
 import pytest
 
-from bench.speed import with_default_path
+from bench.speed import ALL_CASES
 
 # These come first, so that the user's own arguments override them.
 DEFAULTS = [
+    ALL_CASES,
     "-q",
     "--benchmark-max-time=0.6",
     "--benchmark-min-rounds=7",
@@ -15,4 +16,4 @@ DEFAULTS = [
     "--benchmark-sort=name",
 ]
 
-sys.exit(pytest.main([*DEFAULTS, *with_default_path(sys.argv[1:])]))
+sys.exit(pytest.main([*DEFAULTS, *sys.argv[1:]]))

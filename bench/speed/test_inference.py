@@ -7,12 +7,18 @@ import pytest
 from scipy import stats
 
 import smoothmean as sm
-from bench.experiments.scenarios import buyers
 from bench.intervals import INTERVALS
 
 
 def skewed(rng, shape, dtype=np.float64):
     return rng.lognormal(0, 1.75, shape).astype(dtype)
+
+
+def buyers(rng, shape):
+    """Revenue for each visitor, of whom 3% buy."""
+    revenue, buys = np.zeros(shape), rng.random(shape) < 0.03
+    revenue[buys] = rng.lognormal(3, 1.2, np.count_nonzero(buys))
+    return revenue
 
 
 @pytest.mark.parametrize("shape", [(1, 100), (1, 1000), (1, 10**6), (10_000, 100)], ids=str)
@@ -28,7 +34,7 @@ def test_interval(race, rng, shape):
     ("data", "n"), [("log-normal", 5000), ("log-normal", 10**7), ("3% buyers", 10**7)]
 )
 def test_compare(race, rng, data, n):
-    arms = (skewed if data == "log-normal" else buyers(0.03))(rng, (2, n))
+    arms = (skewed if data == "log-normal" else buyers)(rng, (2, n))
     race(
         f"compare, {data}, {n:,} a side",
         partial(sm.compare, *arms, workers=1),

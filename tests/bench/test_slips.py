@@ -46,7 +46,7 @@ def test_added(race):
 @pytest.fixture
 def compare(tmp_path, capsys, monkeypatch):
     """Compares two copies of the package, each with a few more functions."""
-    monkeypatch.setattr(slips, "closer_look", lambda pairs, seconds: pairs >= 9)
+    monkeypatch.setattr(slips, "closer_look", lambda ratios, seconds: len(ratios) >= 9)
     for name, functions in (("old", OLD), ("new", NEW)):
         copy = shutil.copytree(smoothmean.__path__[0], tmp_path / name / "smoothmean")
         with (copy / "__init__.py").open("a") as file:

@@ -10,7 +10,7 @@ import sys
 
 from scipy.stats import binomtest
 
-from bench.speed import with_default_path
+from bench.speed import ALL_CASES
 from bench.speed.slips import builds
 from bench.speed.slips.alternation import alternate
 
@@ -27,13 +27,16 @@ CHANCE = 1e-4
 SLIPPED, UNSURE = "SLIPPED", "too noisy to tell"
 
 
-def first_look(pairs, seconds):
-    return pairs >= 7 or (pairs >= 2 and seconds > 0.3) or seconds > 2
+def first_look(ratios, seconds):
+    """It ends when four more pairs lie on one side of SUSPECT than on the other. That takes four
+    pairs on a quiet machine, and as many more as a noisy one needs."""
+    lead = sum(1 if ratio > SUSPECT else -1 for ratio in ratios)
+    return abs(lead) >= 4 or seconds > 1.5
 
 
-def closer_look(pairs, seconds):
+def closer_look(ratios, seconds):
     # With three retries of nine pairs, the new build can win three and still be found slower.
-    return pairs >= 41 or (pairs >= 9 and seconds > 1)
+    return len(ratios) >= 41 or (len(ratios) >= 9 and seconds > 1)
 
 
 def judge(retries):
@@ -89,7 +92,8 @@ def compare(old, new, arguments):
             print(f"{ratio:6.2f}  {case}  {verdict}".rstrip())
     for failure in failures:
         print(failure)
-    # A run that compared nothing has shown nothing.
+    if not ratios:
+        print("That fails, as it shows nothing. Do the arguments select a case that both can run?")
     return 1 if slips or failures or not ratios else 0
 
 
@@ -100,7 +104,7 @@ def main(arguments=None):
     options = parser.parse_args(arguments)
     old = builds.build(builds.tree_of(options.commit), options.commit)
     new = builds.build(builds.tree_of_the_checkout(), "the checkout")
-    return compare(old, new, with_default_path(options.pytest))
+    return compare(old, new, [ALL_CASES, *options.pytest])
 
 
 if __name__ == "__main__":

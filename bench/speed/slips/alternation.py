@@ -19,12 +19,12 @@ class Timing(NamedTuple):
 class Worker:
     """This end of a process from worker.py."""
 
-    def __init__(self, name, build, arguments):
+    def __init__(self, name, build, arguments, only):
         self.name, self.doing = name, "collecting the cases"
         # A forked process would inherit whichever smoothmean this one has imported.
         context = multiprocessing.get_context("spawn")
         self.pipe, theirs = context.Pipe()
-        self.process = context.Process(target=serve, args=(theirs, build, arguments))
+        self.process = context.Process(target=serve, args=(theirs, build, arguments, only))
         self.process.start()
         theirs.close()
 
@@ -64,7 +64,7 @@ def time_in_turn(old, new, is_enough):
             worker.time_a_round()
         if old.is_timing() and new.is_timing():
             ratios.append(new.last / old.last)
-            if is_enough(len(ratios), time.perf_counter() - start):
+            if is_enough(ratios, time.perf_counter() - start):
                 break
     return ratios
 
@@ -72,21 +72,20 @@ def time_in_turn(old, new, is_enough):
 def alternate(old_build, new_build, arguments, is_enough, only=None):
     """Yields each case that pytest's `arguments` select, with its `Timing` in two new processes.
 
-    `is_enough(pairs, seconds)` says when to leave a case. `only` narrows the choice of cases.
+    `is_enough(ratios, seconds)` says when to leave a case. `only` narrows the choice of cases.
     """
     with (
-        contextlib.closing(Worker("old", old_build, arguments)) as old,
-        contextlib.closing(Worker("new", new_build, arguments)) as new,
+        contextlib.closing(Worker("old", old_build, arguments, only)) as old,
+        contextlib.closing(Worker("new", new_build, arguments, only)) as new,
     ):
         in_old, in_new = old.receive(), new.receive()
-        cases = [case for case in in_new.cases if only is None or case in only]
-        shared = [] if in_new.errors else [case for case in cases if case in in_old.cases]
+        shared = [] if in_new.errors else [case for case in in_new.cases if case in in_old.cases]
         for worker in (old, new):
             worker.pipe.send(shared)
         if in_new.errors:
             sys.exit("\n".join(["The new build cannot load these cases:", *in_new.errors]))
 
-        for case in cases:
+        for case in in_new.cases:
             if case not in shared:
                 yield case, Timing(case, [], Ended("its file cannot be loaded"), Ended())
                 continue

@@ -43,8 +43,14 @@ def last_line(report):
 class Plugin:
     """Takes the place of conftest.py, which needs parts of smoothmean that old builds lack."""
 
-    def __init__(self, pipe):
-        self.pipe, self.errors, self.ending = pipe, [], Ended()
+    def __init__(self, pipe, only):
+        self.pipe, self.only, self.errors, self.ending = pipe, only, [], Ended()
+
+    def pytest_ignore_collect(self, collection_path):
+        # Some files take seconds to load, which a retry of other cases need not wait for.
+        if self.only is not None and collection_path.suffix == ".py":
+            return not any(f"{collection_path.name}::" in case for case in self.only)
+        return None
 
     def pytest_collectreport(self, report):
         if report.failed:
@@ -53,7 +59,8 @@ class Plugin:
     @pytest.hookimpl(trylast=True)  # after -k has made its choice
     def pytest_collection_modifyitems(self, items):
         timed = {item.nodeid: item for item in items if "race" in item.fixturenames}
-        self.pipe.send(Collected(list(timed), self.errors))
+        chosen = [case for case in timed if self.only is None or case in self.only]
+        self.pipe.send(Collected(chosen, self.errors))
         items[:] = [timed[case] for case in self.pipe.recv()]
 
     @pytest.fixture
@@ -82,7 +89,7 @@ class Plugin:
         self.ending = Ended()
 
 
-def serve(pipe, build, arguments):
+def serve(pipe, build, arguments, only):
     sys.path.insert(0, str(build))
     import smoothmean
 
@@ -96,4 +103,4 @@ def serve(pipe, build, arguments):
         *("-p", "no:terminal", "-p", "no:cacheprovider", "-W", "ignore"),
         "--continue-on-collection-errors",
     ]
-    pytest.main([*options, *arguments], plugins=[Plugin(pipe)])
+    pytest.main([*options, *arguments], plugins=[Plugin(pipe, only)])
