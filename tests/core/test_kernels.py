@@ -356,7 +356,7 @@ def test_polynomials_keep_the_exact_loops_promise_for_each_sample(
     sizes = np.sort([*sizes, *np.nextafter(2.0 ** np.arange(-13, 8), 0), 0, 1e-300, 1e300])
     u = np.concatenate([sizes, -sizes])
     a, b = (u + shift, spread) if additive else (u * shift, u * spread)
-    curve = passes.Curve(noise._law(unit_scale=True), additive, shift, spread, tabulated=True)
+    curve = passes.Curve(noise._law(unit_scale=True), additive, shift, spread, "table")
     # A slice of one value, with center 0 and scale 1, gives the curve itself.
     got = passes.Slices(u[:, None], 1).smooth(curve, 0.0, 1.0)
     error = np.abs(got - sm.expected_psi(a, b, noise))
@@ -378,7 +378,7 @@ def test_tables_of_tails_keep_that_promise_for_any_size_of_noise(rng, noise):
     u = np.where(rng.random(n) < 0.5, near_knee, 2.0 ** rng.uniform(-30, 40, n))
     u = np.append(u[2:] * rng.choice([-1, 1], n - 2), [0, np.inf])
     shift = -0.9 if isinstance(noise, sm.Weibull) else 0.0
-    curve = passes.Curve(noise._law(unit_scale=True), True, shift, 1, tabulated=True, any_size=True)
+    curve = passes.Curve(noise._law(unit_scale=True), True, shift, 1, "tails")
     got = passes.Slices(u[:, None], 1).smooth(curve, 0.0, 1.0, noise_size=b)
     error = np.abs(got - sm.expected_psi(u + shift * b, b, noise))
     assert np.all(error <= 5e-13 * np.minimum(1, np.abs(u + shift * b) + b))

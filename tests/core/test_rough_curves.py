@@ -62,7 +62,7 @@ def test_each_value_keeps_the_tolerance_that_this_promise_rests_on(noise, delta)
     """The mean clipped distance is at most 0.71 of the knee, so 1e-6 of each is enough."""
     drift, spread, gain, rms, _ = noise._perturbation(-np.log(delta), 1.0)
     shift, spread, slope = drift * spread / rms, spread / rms, gain / rms
-    curve = passes.Curve(noise._law(unit_scale=True), False, shift, spread, tabulated=True)
+    curve = passes.Curve(noise._law(unit_scale=True), False, shift, spread, "table")
     sizes = np.concatenate([np.linspace(0, 8, 2000), np.geomspace(1e-20, 1e30, 1000)])
     u = (sizes * (-1) ** np.arange(len(sizes))).astype(np.float32)
     # A column of one value, with center 0 and scale 1, gives the curve itself.

@@ -82,6 +82,8 @@ cdef extern from "array/slices.h" nogil:
         ptrdiff_t stride
         bint float32
 
+    double sm_parameter_at(sm_parameter parameter, size_t slice)
+
     ctypedef struct sm_output:
         void *start
         bint float32
@@ -170,6 +172,14 @@ cdef extern from "passes/count.h" nogil:
     sm_status sm_take_tallies(
         const sm_slices *, sm_parameter center, sm_parameter scale, sm_tally *, sm_job
     )
+
+
+cdef extern from "passes/root.h" nogil:
+    ctypedef struct sm_root_search:
+        double theta, root
+
+    sm_root_search sm_start_root(double start, double scale)
+    void sm_step_root(sm_root_search *, const sm_tally *)
 
 
 cdef extern from "passes/groups.h" nogil:

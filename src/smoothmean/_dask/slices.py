@@ -15,7 +15,7 @@ from smoothmean._engine import summary_table
 from smoothmean._engine.array_slices import ArraySlices
 from smoothmean._engine.options import Options
 from smoothmean._math.budget import outlier_count
-from smoothmean._math.root import Tally
+from smoothmean._math.tally import Tally
 from smoothmean._util.types import Floats, PerSlice
 
 
@@ -83,14 +83,6 @@ def _weighted_mean(parts: Sequence[tuple[Floats, PerSlice]]) -> tuple[Floats, Pe
         value = np.select([count == 0, (more == 0) | (value == other)], [other, value], mixed)
         count = count + more
     return value, count
-
-
-def _add_tallies(parts: Sequence[Tally]) -> Tally:
-    rules = {"greatest": np.max, "least": np.min}
-    return Tally._make(
-        rules.get(name.partition("_")[0], np.sum)(column, axis=0)
-        for name, column in zip(Tally._fields, zip(*parts, strict=True), strict=True)
-    )
 
 
 def _plain(count: Any) -> PerSlice:
@@ -179,8 +171,8 @@ class ChunkedSlices:
         return np.concatenate([value for value, _ in means])
 
     def tally(self, center: PerSlice, scale: PerSlice) -> Tally:
-        tallies = self.gather(ArraySlices.tally, _add_tallies, center=center, scale=scale)
-        return Tally(*np.concatenate(tallies, axis=1))
+        tallies = self.gather(ArraySlices.tally, Tally.of_parts, center=center, scale=scale)
+        return Tally(np.concatenate([tally.table for tally in tallies]))
 
     def _count_in_boxes(self, strip: Strip, edges: list[Any]) -> list[Floats]:
         counts: list[Floats] = [np.zeros_like(own[1:], float) for own in edges]

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from smoothmean._core import passes
 from smoothmean._engine.options import Options
 from smoothmean._math.budget import trimmed
-from smoothmean._math.root import Tally
+from smoothmean._math.tally import Tally
 from smoothmean._util.threads import threads_for
 from smoothmean._util.types import Floats, PerSlice
 
@@ -147,4 +147,4 @@ class ArraySlices:
         return self.native.smooth(curve, center, width, out=self.out, **how)
 
     def tally(self, center: PerSlice, scale: PerSlice) -> Tally:
-        return Tally(*self.native.tally(center, scale).T)
+        return Tally(self.native.tally(center, scale))

@@ -1,14 +1,14 @@
-"""The paper's formula, value = c + s·Σ F_W / (n·G), once the center and the scale are chosen."""
+"""The paper's formula is value = c + s·Σ F_W / (n·G). This says how a pass is to evaluate it."""
 
 from functools import lru_cache
-from typing import Any
+from typing import Any, Literal, NamedTuple, Required, Self, TypeAlias, TypedDict
 
 import numpy as np
 
 from smoothmean._core.passes import Curve
 from smoothmean._engine.slices import Slices
 from smoothmean._math.noise import Bernoulli, Noise, Normal, StudentT, Weibull
-from smoothmean._util.types import Floats, PerSlice
+from smoothmean._util.types import PerSlice
 
 # A table costs a few thousand exact evaluations. Whether one is used depends on the input alone,
 # never on what is cached, so that equal calls give equal bits.
@@ -20,6 +20,38 @@ VALUES_WORTH_AN_ADDITIVE_TABLE = 16384
 VALUES_WORTH_A_STUDENT_TABLE = 64
 # From this length on, a slice with its own size of noise is quicker with polynomials of its own.
 OWN_FIT_FROM = 8192
+
+# What stands in for the exact loop: nothing; the polynomials near 0, where nearly all of a long
+# sample lies; those and a table for the rest; or a table for additive noise of any size.
+Polynomials: TypeAlias = Literal["none", "cores", "table", "tails"]
+
+
+class Extent(NamedTuple):
+    """All that the choice of a pass depends on, of the data. The fields are those of `Slices`."""
+
+    size: int
+    total: int
+    longest: float
+    n: PerSlice
+
+    @classmethod
+    def of(cls, slices: Slices) -> Self:
+        return cls(slices.size, slices.total, slices.longest(), slices.count())
+
+    @classmethod
+    def of_one_sample(cls, n: int) -> Self:
+        return cls(1, n, float(n), float(n))
+
+
+class Smoothing(TypedDict, total=False):
+    """The arguments of `Slices.smooth`, but for the center. csrc/passes/smooth.h explains them."""
+
+    curve: Required[Curve]
+    width: Required[PerSlice]
+    factor: float
+    squared: bool
+    gain: float
+    noise_size: PerSlice
 
 
 class _SendableCurve(Curve):
@@ -36,73 +68,63 @@ _PSI = _SendableCurve()
 
 @lru_cache(maxsize=64)
 def _curve(
-    noise: Normal | Weibull | StudentT,
-    shift: float,
-    spread: float,
-    table: bool,
-    any_size: bool = False,
+    noise: Normal | Weibull | StudentT, shift: float, spread: float, polynomials: Polynomials
 ) -> Curve:
-    curve = _SendableCurve(
-        noise._law(unit_scale=True), noise.additive, shift, spread, table, any_size
-    )
-    curve.arguments = noise, shift, spread, table, any_size
+    curve = _SendableCurve(noise._law(unit_scale=True), noise.additive, shift, spread, polynomials)
+    curve.arguments = noise, shift, spread, polynomials
     return curve
 
 
-def _is_worth_a_table(slices: Slices, noise: Noise, usual: int) -> bool:
-    return slices.total >= (VALUES_WORTH_A_STUDENT_TABLE if isinstance(noise, StudentT) else usual)
+def _is_worth_a_table(extent: Extent, noise: Noise, usual: int) -> bool:
+    return extent.total >= (VALUES_WORTH_A_STUDENT_TABLE if isinstance(noise, StudentT) else usual)
 
 
-def noisy_mean(
-    slices: Slices,
-    noise: Noise,
-    log_delta: float,
-    center: PerSlice,
-    root_moment: PerSlice,
-    scale: PerSlice,
-) -> Floats:
+def at_scale(
+    extent: Extent, noise: Noise, log_delta: float, root_moment: PerSlice, scale: PerSlice
+) -> Smoothing:
     """`root_moment` is the √m₂ from which `scale` came; additive Normal noise depends on it."""
     if isinstance(noise, Bernoulli) or not noise.additive:
-        return multiplicative_mean(slices, noise, log_delta, center, scale)
+        return multiplicative(extent, noise, log_delta, scale)
     terms = noise._perturbation(log_delta, root_moment)
-    size: Any = np.divide(terms.spread, scale)
-    shared = size.ndim == 0 and 0 < size < np.inf and slices.size > 1
-    if shared and slices.total >= VALUES_WORTH_AN_ADDITIVE_TABLE:
-        return slices.smooth(_curve(noise, terms.drift * size, size, True), center, scale)
-    worth_it = _is_worth_a_table(slices, noise, VALUES_WORTH_AN_ADDITIVE_TABLE)
-    table = worth_it and slices.longest() < OWN_FIT_FROM
-    curve = _curve(noise, terms.drift, 1.0, table, True)
-    return slices.smooth(curve, center, scale, noise_size=size)
+    noise_size: Any = np.divide(terms.spread, scale)
+    polynomials: Polynomials
+
+    # If all slices have one size of noise, a curve for just that size is the quickest.
+    is_shared = noise_size.ndim == 0 and 0 < noise_size < np.inf
+    are_many = extent.size > 1 and extent.total >= VALUES_WORTH_AN_ADDITIVE_TABLE
+    are_long = extent.longest >= OWN_FIT_FROM
+    if is_shared and (are_many or are_long):
+        polynomials = "table" if are_many else "cores"
+        curve = _curve(noise, terms.drift * noise_size, noise_size, polynomials)
+        return {"curve": curve, "width": scale}
+
+    # Else the pass resizes one curve for each slice, and fits polynomials itself to a long one.
+    worth_it = _is_worth_a_table(extent, noise, VALUES_WORTH_AN_ADDITIVE_TABLE)
+    polynomials = "tails" if worth_it and not are_long else "none"
+    curve = _curve(noise, terms.drift, 1.0, polynomials)
+    return {"curve": curve, "width": scale, "noise_size": noise_size}
 
 
-def multiplicative_mean(
-    slices: Slices,
+def multiplicative(
+    extent: Extent,
     noise: Noise,
     log_delta: float,
-    center: PerSlice,
     width: PerSlice,
     factor: float = 1.0,
     squared: bool = False,
-    may_be_rough: bool = False,
-) -> Floats:
-    """The scale is factor·width, or factor·√width if `squared`.
-
-    With `may_be_rough`, float32 results may come from float32 arithmetic; see csrc/math/curve.h.
-    """
+) -> Smoothing:
+    """The scale is factor·width, or factor·√width if `squared`."""
     if isinstance(noise, Bernoulli):
         # F_W = θ·ψ, and the gain θ cancels.
-        return slices.smooth(_PSI, center, width, factor=factor, squared=squared)
+        return {"curve": _PSI, "width": width, "factor": factor, "squared": squared}
     # Dividing both the noise and the scale by √(E ε²) changes nothing, and puts every curve's
     # bend near u = 1, where the tables are.
     drift, spread, gain, rms, _ = map(float, noise._perturbation(log_delta, 1.0))
-    table = _is_worth_a_table(slices, noise, VALUES_WORTH_A_TABLE)
-    curve = _curve(noise, drift * spread / rms, spread / rms, table)
-    return slices.smooth(
-        curve,
-        center,
-        width,
-        factor=factor / rms,
-        squared=squared,
-        gain=gain / rms,
-        may_be_rough=may_be_rough,
-    )
+    worth_it = _is_worth_a_table(extent, noise, VALUES_WORTH_A_TABLE)
+    return {
+        "curve": _curve(noise, drift * spread / rms, spread / rms, "table" if worth_it else "none"),
+        "width": width,
+        "factor": factor / rms,
+        "squared": squared,
+        "gain": gain / rms,
+    }

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smoothmean._engine.curves import multiplicative_mean, noisy_mean
+from smoothmean._core.passes import find_root
+from smoothmean._engine import curves
+from smoothmean._engine.curves import Extent, Smoothing
 from smoothmean._engine.guarantees import root_moment_about_pilot
 from smoothmean._engine.options import Method, Options
 from smoothmean._engine.slices import Slices
@@ -14,7 +16,6 @@ from smoothmean._math import scales
 from smoothmean._math.budget import outlier_count
 from smoothmean._math.noise import NO_NOISE
 from smoothmean._math.psi import KNEE
-from smoothmean._math.root import find_root
 from smoothmean._util.types import Floats, PerSlice
 
 
@@ -27,24 +28,39 @@ class Fit(NamedTuple):
     scale: PerSlice = math.nan
 
 
+def for_root_moment(
+    extent: Extent, options: Options, root_moment: PerSlice
+) -> tuple[Smoothing, PerSlice]:
+    """The paper's pass at a given √m₂, and its scale."""
+    scale = scales.scale(options.noise, options.log_delta, extent.n, root_moment)
+    return curves.at_scale(extent, options.noise, options.log_delta, root_moment, scale), scale
+
+
+def for_second_moment(extent: Extent, options: Options) -> Smoothing:
+    """The paper's pass at the m₂ of the options."""
+    noise, moment = options.noise, options.second_moment
+    assert moment is not None
+    if noise.additive or not isinstance(extent.n, float):
+        smoothing, _ = for_root_moment(extent, options, scales.root(moment))
+        return smoothing
+    # With many short columns the square roots matter, and the kernel takes them for free.
+    factor = scales.scale(noise, options.log_delta, extent.n, 1.0)
+    return curves.multiplicative(extent, noise, options.log_delta, moment, factor, squared=True)
+
+
 def _with_root_moment(
     slices: Slices, options: Options, center: PerSlice, root_moment: PerSlice
 ) -> Fit:
-    scale = scales.scale(options.noise, options.log_delta, slices.count(), root_moment)
-    value = noisy_mean(slices, options.noise, options.log_delta, center, root_moment, scale)
-    return Fit(value, slices, center, scale)
+    smoothing, scale = for_root_moment(Extent.of(slices), options, root_moment)
+    return Fit(slices.smooth(center=center, **smoothing), slices, center, scale)
 
 
 def known_moment(slices: Slices, options: Options, details: bool) -> Fit:
     center = 0.0 if options.center is None else options.center
-    noise, moment, n = options.noise, options.second_moment, slices.count()
-    assert moment is not None
-    if details or noise.additive or not isinstance(n, float):
-        return _with_root_moment(slices, options, center, scales.root(moment))
-    # With many short columns the square roots matter, and the kernel takes them for free.
-    factor = scales.scale(noise, options.log_delta, n, 1.0)
-    value = multiplicative_mean(slices, noise, options.log_delta, center, moment, factor, True)
-    return Fit(value, slices)
+    if details:
+        return _with_root_moment(slices, options, center, scales.root(options.second_moment))
+    smoothing = for_second_moment(Extent.of(slices), options)
+    return Fit(slices.smooth(center=center, **smoothing), slices)
 
 
 def self_tuned(slices: Slices, options: Options, details: bool) -> Fit:
@@ -58,10 +74,8 @@ def self_tuned(slices: Slices, options: Options, details: bool) -> Fit:
         if details or noise.additive or not isinstance(n, float):
             return _with_root_moment(slices, options, center, knee * per_knee)
         factor = scales.scale(noise, options.log_delta, n, per_knee)
-        value = multiplicative_mean(
-            slices, noise, options.log_delta, center, knee, factor, may_be_rough=True
-        )
-        return Fit(value, slices)
+        smoothing = curves.multiplicative(Extent.of(slices), noise, options.log_delta, knee, factor)
+        return Fit(slices.smooth(center=center, may_be_rough=True, **smoothing), slices)
     if not details:
         return Fit(slices.fit(["value"], *tuning)["value"], slices)
     fit = slices.fit(["value", "center", "knee"], *tuning)
@@ -85,15 +99,14 @@ def known_split(slices: Slices, options: Options, details: bool) -> Fit:
 
 def known_variance(slices: Slices, options: Options, details: bool) -> Fit:
     scale = scales.catoni_scale(options.log_delta, slices.count(), scales.root(options.variance))
-    scale = np.broadcast_to(scale, slices.size)
-    too_few = np.isinf(scale)
-    if too_few.all():
+    too_few = np.count_nonzero(scale == np.inf)  # samples that get the sample mean
+    if too_few == np.size(scale):
         value = _sample_mean(slices)
     else:
         start = slices.fit(["value"], options.log_delta, 0)["value"]
-        value = find_root(lambda theta: slices.tally(theta, scale), start, scale)
-        if too_few.any():
-            value = np.where(too_few, _sample_mean(slices), value)
+        value = find_root(lambda theta: slices.tally(theta, scale).table, slices.size, start, scale)
+        if too_few:
+            value = np.where(scale == np.inf, _sample_mean(slices), value)
     return Fit(value, slices, value, scale)
 
 

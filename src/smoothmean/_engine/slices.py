@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, Protocol
 
 from smoothmean._core.passes import Curve
-from smoothmean._math.root import Tally
+from smoothmean._math.tally import Tally
 from smoothmean._util.types import Floats, PerSlice
 
 

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 KNEE = math.sqrt(2)
-PSI_AT_KNEE = 2 * KNEE / 3
 
 
 def psi(u: Any) -> Any:

@@ -63,10 +63,11 @@ def first_part(split: float, n: PerSlice) -> Any:
     return float(math.floor(split * n)) if type(n) is float else np.floor(split * n)
 
 
+@_remembering_scalars
 def catoni_scale(log_delta: float, n: PerSlice, deviation: PerSlice) -> Any:
     """Infinite for n ≤ 2L, where the estimate is the sample mean."""
     excess = np.subtract(n, 2 * log_delta)
-    return np.where(excess > 0, n / np.sqrt(2 * log_delta * excess) * deviation, np.inf)
+    return np.where(excess > 0, n / np.sqrt(2 * log_delta * excess) * deviation, np.inf)[()]
 
 
 @_remembering_scalars

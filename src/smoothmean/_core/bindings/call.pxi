@@ -53,6 +53,11 @@ cdef double *doubles(cnp.ndarray array) noexcept:
     return <double *>cnp.PyArray_DATA(array)
 
 
+cdef cnp.ndarray empty_doubles(cnp.npy_intp count):
+    """np.empty(count), in a fifth of its time."""
+    return cnp.PyArray_EMPTY(1, &count, cnp.NPY_DOUBLE, False)
+
+
 cdef c.sm_output as_output(cnp.ndarray array, size_t size) except *:
     if array is None:
         return c.sm_output(NULL, False)

@@ -124,7 +124,7 @@ cdef class Slices(Call):
     def smooth(self, Curve curve not None, center, width, *, double factor=1, bint squared=False,
                double gain=1, noise_size=None, bint may_be_rough=False, out=None):
         cdef size_t count = self.slices.count
-        value = np.empty(count) if out is None else out
+        value = empty_doubles(count) if out is None else out
         cdef c.sm_smooth_arguments arguments
         arguments.curve = &curve.curve
         arguments.noise_size = self.parameter(noise_size, count)
