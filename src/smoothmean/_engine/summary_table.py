@@ -26,6 +26,23 @@ class SummaryTable(NamedTuple):
     def most_values(self) -> float:
         return float(self.rows[:, COUNT].max(initial=0))
 
+    def extremes(self, row: int) -> Floats:
+        """The values that one summary holds apart from its bulk, in ascending order."""
+        return self.rows[row, HELD : HELD + int(self.rows[row, HELD_COUNT])]
+
+    def shifted(self, amount: float) -> "SummaryTable":
+        """The summaries of the same values, each plus `amount`."""
+        rows = self.rows.copy()
+        rows[:, PIVOT] += amount  # the bulk's sums are taken about it, and so stay as they are
+        rows[:, HELD:] += amount
+        return self._replace(rows=rows)
+
+    def clipped(self, low: float, high: float) -> "SummaryTable":
+        """The summaries of the same values, cut to this range. The bulk must lie within it."""
+        rows = self.rows.copy()
+        rows[:, HELD:] = np.clip(rows[:, HELD:], low, high)
+        return self._replace(rows=rows)
+
 
 def most_extremes(options: Options) -> int:
     """Enough a side for any n. The margin covers another platform's rounding of the logarithm."""
