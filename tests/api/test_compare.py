@@ -11,10 +11,6 @@ import pytest
 from scipy import optimize, stats
 
 import smoothmean as sm
-from smoothmean._engine import comparison
-from smoothmean._engine.array_slices import Operands
-from smoothmean._engine.options import parse_options
-from smoothmean._math.student import Design
 
 
 def plain_knee(residuals, z):
@@ -122,15 +118,9 @@ def test_a_majority_is_found_in_any_order_and_any_parts(rng, copies, order):
     x = order(np.append(np.full(copies, 0.25), rng.standard_t(2, 5000 - copies)))
     expected = math.floor(math.sqrt(2 * varied(x)) - math.log(100) / 2)
     assert sm.compare(x, x.astype(np.float32)).outliers == expected
-    options, design = parse_options(), Design(0.95, "two-sided")
-
-    def gather(work, merge):
-        parts = np.split(x, [0, 3, 1300, 2500])
-        done = [work({"x": Operands(part)}) for part in parts]
-        return merge([merge(done[3:]), merge(done[:3])])
-
-    fields = comparison.compare([gather] * 2, ["value"], options, True, design, None, "clipped")
-    assert_matches(sm.Comparison(confidence=0.95, **fields), x, x)
+    da = pytest.importorskip("dask.array")
+    parts = da.from_array(x, ((0, 3, 1297, 1200, *[250] * 10),))
+    assert_matches(sm.compare(parts, parts, method="clipped"), x, x)
 
 
 def test_threads_change_no_bit(rng):

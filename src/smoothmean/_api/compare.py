@@ -7,7 +7,8 @@ import numpy as np
 
 from smoothmean._api.comparison import Comparison
 from smoothmean._engine import comparison
-from smoothmean._engine.comparison import ARMS, Gather
+from smoothmean._engine.arms import ArmInMemory, check_one_column
+from smoothmean._engine.comparison import ARMS, Question
 from smoothmean._engine.dtypes import cast_into
 from smoothmean._engine.options import NanPolicy, Options, parse_options
 from smoothmean._hosts.adapter import in_unit, numbers, unit_of
@@ -18,29 +19,28 @@ from smoothmean._math.two_sample import Analysis
 from smoothmean._util import checks
 
 
-class _ArmInMemory:
+class _EagerArm:
     """The counterpart of `_dask.comparison.LazyArm`."""
 
     def __init__(self, data: Input, unit: Any, companions: Mapping[str, Any]) -> None:
-        comparison.check_one_column(data.name, data.shape)
+        check_one_column(data.name, data.shape)
         self._data = Basis(unit).conform(data)
         self._companions = {name: as_weights(x, data, name=name) for name, x in companions.items()}
 
     def result_dtype(self) -> np.dtype[Any]:
         return self._data.result_dtype
 
-    def gatherer(self, options: Options, dtype: np.dtype[Any]) -> Gather:
+    def open(self, options: Options, dtype: np.dtype[Any]) -> ArmInMemory:
         """It reads timedeltas in the ticks of `dtype`."""
         operands = self._data.operands(in_blocks=not self._companions)
         if dtype.kind == "m":
             operands = operands._replace(values=operands.values.astype(dtype, copy=False))
-        columns = comparison.as_columns(self._data.name, operands, self._companions, options)
-        return lambda work, merge: work(columns)
+        return ArmInMemory(self._data.name, operands, self._companions, options)
 
 
-def _open_arm(data: Input, unit: Any, companions: Mapping[str, Any]) -> Any:
+def _as_arm(data: Input, unit: Any, companions: Mapping[str, Any]) -> Any:
     if not data.is_lazy:
-        return _ArmInMemory(data, unit, companions)
+        return _EagerArm(data, unit, companions)
     from smoothmean._dask.comparison import LazyArm
 
     return LazyArm(data, unit, companions)
@@ -133,20 +133,25 @@ def compare(
     -------
     Comparison
         For timedeltas, the fields that have a unit are timedeltas, and intervals are rounded
-        outward. If neither arm varies, the p-value is 1 if they are equal and 0 otherwise.
+        outward. A difference that rounding can explain is tested as 0. If neither arm varies, the
+        p-value is 1 if they are equal and 0 otherwise. For one side it is 0.5 if they are equal,
+        and 1 if they differ the other way. With `planned` it is 1 until an arm has varied.
 
     Raises
     ------
     ValueError
         If an arm has fewer than 2 values or several columns, if a covariate or a denominator does
-        not fit its arm, if an option is out of range, or if NaN meets `nan_policy` "raise".
+        not fit its arm, if an option is out of range, or if NaN meets `nan_policy` "raise". Also if
+        an arm's denominators have no positive mean (once clipped, for the method "clipped"), or if
+        finite data overflows.
     TypeError
         Unless both arms hold real numbers, or both timedeltas.
 
     Warns
     -----
     RuntimeWarning
-        If a value is infinite, or if the covariate differs between the arms beyond chance.
+        If a value is infinite, or if the covariate differs between the arms beyond chance. Also if
+        `outliers` would clip away all the denominators; the default count is then used.
 
     Notes
     -----
@@ -180,7 +185,7 @@ def compare(
     if alternative != "two-sided" and design.confidence <= 0.5:
         raise ValueError(checks.must_be("confidence", "above 0.5 for one side", confidence))
     planned = None if planned is None else checks.whole("planned", planned, 4)
-    method, tuned = checks.choice("method", method, Analysis), outliers is None
+    method = checks.choice("method", method, Analysis)
     options = parse_options(
         delta=delta,
         outliers=0 if outliers is None else outliers,
@@ -189,17 +194,18 @@ def compare(
     )
     given = {"denominator": denominators, "covariate": covariates}
     pairs = {role: _for_each_arm(f"{role}s", x) for role, x in given.items() if x is not None}
+    question = Question(["value", *pairs], options, outliers is None, design, planned, method)
+
     inputs = Input(control, ARMS[0], keep_lazy=True), Input(treatment, ARMS[1], keep_lazy=True)
     arms = []
     for i, data in enumerate(inputs):
         companions = {f"the {data.name}'s {role}": pair[i] for role, pair in pairs.items()}
-        arms.append(_open_arm(data, inputs[0].unit, companions))
+        arms.append(_as_arm(data, inputs[0].unit, companions))
     dtypes = [arm.result_dtype() for arm in arms]
     if (dtypes[0].kind == "m") != (dtypes[1].kind == "m"):
         raise TypeError("control and treatment must both hold timedeltas, or neither")
     dtype = np.result_type(*dtypes)
-    gathers = [arm.gatherer(options, dtype) for arm in arms]
-    fields = comparison.compare(gathers, ["value", *pairs], options, tuned, design, planned, method)
+    fields = comparison.compare([arm.open(options, dtype) for arm in arms], question)
     if dtype.kind == "m":
         fields = _as_timedeltas(fields, dtype)
     return Comparison(

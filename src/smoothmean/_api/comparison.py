@@ -46,7 +46,8 @@ class Comparison:
     reason : str
         Why that one, in words that may change.
     plain_difference, plain_low, plain_high, plain_pvalue : float
-        The plain analysis, whichever is reported.
+        The plain analysis, whichever is reported. NaN if the data has none, as when a denominator
+        of −9999 makes their sum negative.
     tail_pvalue : float
         Two-sided, for no difference between the arms in what clipping removes.
     confidence, alternative, planned
@@ -110,6 +111,8 @@ class Comparison:
         lifts = f"{_percent(self.relative_low)} to {_percent(self.relative_high)}"
         if math.isnan(self.pvalue):
             ends, lifts = "none: the data has NaN or infinite values", ""
+        elif isinstance(self.low, float) and (self.low, self.high) == (-math.inf, math.inf):
+            ends, lifts = "unbounded: it is too early to tell", ""
         elif math.isinf(self.relative_low) and math.isinf(self.relative_high):
             lifts = "unbounded: the control's mean may be 0"
         if self.low == self.high:

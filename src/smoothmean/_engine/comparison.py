@@ -1,346 +1,284 @@
 """Reads the two arms of an experiment, clips them at one knee, and compares them.
 
-An arm has one to three columns: its values, and perhaps a denominator and a covariate. Each
-column is seen in three views: as it is, clipped, and by the size of what clipping removes. Two
-passes give every view's moments: one counts, and one summarizes. If there are several columns, a
-third pass finds their correlations.
+docs/reference/mathematics.md states the method. Two passes over an arm give the moments of its
+columns in every view (see arms.py): one counts, and one summarizes. If there are several columns, a
+third pass finds their correlations. Wherever there is a pair, the control comes first.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from operator import itemgetter
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from smoothmean._engine import summary_table
-from smoothmean._engine.array_slices import ArraySlices, Operands
-from smoothmean._engine.dtypes import as_floats
+from smoothmean._engine.arms import ArmData, Caps, ColumnSummary
 from smoothmean._engine.options import Options
-from smoothmean._engine.summary_table import HELD, HELD_COUNT, PIVOT, SummaryTable
+from smoothmean._engine.summary_table import SummaryTable
 from smoothmean._math import adjustment, two_sample
+from smoothmean._math.adjustment import Moments
 from smoothmean._math.budget import outlier_count, trimmed
 from smoothmean._math.psi import KNEE
 from smoothmean._math.student import Design
-from smoothmean._util import checks
+from smoothmean._math.two_sample import Arms
 from smoothmean._util.types import Floats
 from smoothmean._util.warn import warn_caller
 
 ARMS = ("control", "treatment")
-# Some units of one arm: each column, under the name that errors give it.
-Columns: TypeAlias = dict[str, Operands]
-# gather(work, merge) does the work on each part of one arm, and merges the results.
-Gather: TypeAlias = Callable[[Callable[[Columns], Any], Callable[[Sequence[Any]], Any]], Any]
 
-# The intermediate arrays of this many units stay in cache.
-_BLOCK = 1 << 13
-# A vote takes a round for each halving of its block, so its blocks are longer.
-_VOTES_AT_A_TIME = 1 << 17
 # Randomization leaves the covariates this many standard errors apart once in a million times.
 _IMBALANCED = 5
+# With fewer units, that statistic is too far from Normal for so small a chance.
+_FEWEST_TO_JUDGE_BALANCE = 100
 
 
-def check_one_column(name: str, shape: tuple[float, ...]) -> None:
-    if sum(extent != 1 for extent in shape) > 1:
-        raise ValueError(f"{name} must be one column, a value for each unit, got shape {shape}")
+class Question(NamedTuple):
+    """What `compare` was asked, apart from the data."""
+
+    roles: Sequence[str]  # of the columns: "value", then "denominator" and "covariate" if given
+    options: Options
+    tunes_outliers: bool  # whether the data chooses `outliers`, in place of the options
+    design: Design
+    planned: int | None
+    method: str
 
 
-def as_columns(
-    arm: str, values: Operands, companions: Mapping[str, NDArray[Any]], options: Options
-) -> Columns:
-    """A unit is left out of every column if one is masked there, or has a NaN to omit."""
-    if not companions:
-        return {arm: values}
-    columns = {arm: as_floats(values.values).ravel()}
-    kept = np.ones(values.values.size, bool) if values.hidden is None else ~values.hidden.ravel()
-    for name, companion in companions.items():
-        check_one_column(name, companion.shape)
-        if companion.size != values.values.size:
-            raise ValueError(
-                f"{name} must have a value for each unit, got {companion.size} "
-                f"for {values.values.size}"
-            )
-        columns[name] = as_floats(np.ma.getdata(companion)).ravel()
-        kept &= ~np.ma.getmaskarray(companion).ravel()
-    if options.nan_policy == "omit":
-        kept &= ~np.any([np.isnan(column) for column in columns.values()], axis=0)
-    return {name: Operands(x if kept.all() else x[kept]) for name, x in columns.items()}
-
-
-class _Vote(NamedTuple):
-    """Boyer and Moore's vote: unequal values cancel in pairs. If one number fills more than half of
-    a column, it is the one left standing. Otherwise the winner means nothing."""
-
-    n: float
-    winner: float
-    lead: float  # how many copies of the winner are not cancelled
-
-
-def _vote_on(column: Operands, options: Options) -> _Vote:
-    votes, flat = [], column.map(lambda array: array.reshape(-1))
-    for start in range(0, len(flat.values), _VOTES_AT_A_TIME):
-        block = flat.map(itemgetter(slice(start, start + _VOTES_AT_A_TIME)))
-        present = block.present(options.nan_policy)
-        x = as_floats(block.values if present is None else block.values[present])
-        votes.append(_Vote(len(x), 0.0, 0))
-        # Each round pairs the values, and keeps one of each equal pair, to stand for both.
-        copies = 1
-        while len(x):
-            half, odd = divmod(len(x), 2)
-            votes.append(_Vote(0, float(x[-1]), odd * copies))
-            x, copies = x[:half][x[:half] == x[half : 2 * half]], 2 * copies
-    return _merge_votes(votes)
-
-
-def _vote(options: Options, columns: Columns) -> list[_Vote]:
-    return [_vote_on(column, options) for column in columns.values()]
-
-
-def _merge_votes(votes: Sequence[_Vote]) -> _Vote:
-    winner, lead = 0.0, 0.0
-    for vote in votes:
-        lead += vote.lead if vote.winner == winner else -vote.lead
-        if lead < 0:
-            winner, lead = vote.winner, -lead
-    return _Vote(sum(vote.n for vote in votes), winner, lead)
-
-
-class _Column(NamedTuple):
-    """The summary of one column of one arm."""
-
-    name: str
-    table: SummaryTable
-    ties: float  # how many values equal the winner of the vote
-
-    @property
-    def n(self) -> int:
-        return int(self.table.most_values)
-
-    @property
-    def varied(self) -> float:
-        """n, less the copies of a value that fills more than half of the arm."""
-        return self.n - self.ties if self.ties > self.n / 2 else self.n
-
-    @property
-    def extremes(self) -> Floats:
-        """A view into the table. Only these can lie beyond the knee."""
-        row: Floats = self.table.rows[0]
-        return row[HELD : HELD + int(row[HELD_COUNT])]
-
-    def copy(self) -> "_Column":
-        return self._replace(table=self.table._replace(rows=self.table.rows.copy()))
-
-    def fit(self, fields: Sequence[str], trim: int = 0) -> list[float]:
-        found = summary_table.fit(self.table, fields, 0.0, trim + 1, None)
-        return [float(found[field][0]) for field in fields]
-
-    def moments(self) -> list[float]:
-        """The mean, the deviation and the skewness. Only the fit's value tells inf from NaN."""
-        value, *moments = self.fit(["value", "mean", "deviation", "skewness"])
-        return moments if math.isfinite(value) else [value, math.nan, math.nan]
-
-
-def _summarize(votes: Sequence[_Vote], options: Options, columns: Columns) -> list[_Column]:
-    summaries = []
-    for (name, column), vote in zip(columns.items(), votes, strict=True):
-        slices = ArraySlices(column, 0, options)
-        with checks.naming(name):
-            table, tally = summary_table.summarize(slices, options), slices.tally(vote.winner, 0.0)
-        summaries.append(_Column(name, table, float((tally.size - tally.below - tally.above)[0])))
-    return summaries
-
-
-def _merge_summaries(options: Options, parts: Sequence[_Column]) -> _Column:
-    table = summary_table.merge([part.table for part in parts], options)
-    return _Column(parts[0].name, table, sum(part.ties for part in parts))
-
-
-def _merge_each_column(merge: Callable[[Any], Any], parts: Sequence[list[Any]]) -> list[Any]:
-    return [merge(column) for column in zip(*parts, strict=True)]
+# ---- Reading ----
 
 
 def _tuned_outliers(log_delta: float, varied: float) -> int:
-    """What brings the budget z = L/2 + outliers up to about √m."""
+    """What brings the budget z = L/2 + outliers up to about √m, for m values that vary."""
     return max(math.floor(math.sqrt(varied) - log_delta / 2), 0)
 
 
-def _read(gathers: Sequence[Gather], options: Options, tuned: bool) -> list[list[_Column]]:
+def _summarize(arms: Sequence[ArmData], question: Question) -> list[list[ColumnSummary]]:
     """Each arm's columns, with enough extremes for the `outliers` that will apply."""
-    merge_votes = partial(_merge_each_column, _merge_votes)
-    votes = [gather(partial(_vote, options), merge_votes) for gather in gathers]
-    for name, (vote, *_) in zip(ARMS, votes, strict=True):
-        if vote.n < 2:
-            raise ValueError(f"{name} must have at least 2 values, got {vote.n:.0f}")
-    n = sum(own[0].n for own in votes)
-    most = _tuned_outliers(options.log_delta, n) if tuned else outlier_count(options.outliers, n)
-    sizing = options._replace(outliers=int(most))
-    merge = partial(_merge_each_column, partial(_merge_summaries, sizing))
-    return [
-        gather(partial(_summarize, own, sizing), merge)
-        for gather, own in zip(gathers, votes, strict=True)
-    ]
+    votes = [arm.vote() for arm in arms]
+    sizes = [of_columns[0].n for of_columns in votes]
+    for name, size in zip(ARMS, sizes, strict=True):
+        if size < 2:
+            raise ValueError(f"{name} must have at least 2 values, got {size}")
+    if question.tunes_outliers:
+        # Ties are yet to be counted, and can only lower this.
+        outliers = _tuned_outliers(question.options.log_delta, sum(sizes))
+    else:
+        outliers = int(outlier_count(question.options.outliers, sum(sizes)))
+    return [arm.summarize(own, outliers) for arm, own in zip(arms, votes, strict=True)]
+
+
+def _trimmed_mean(table: SummaryTable, per_side: int) -> float:
+    # A fit trims ⌈z⌉ − 1 values a side, and with L = 0 its budget z is just `outliers`.
+    return float(summary_table.fit(table, ["center"], 0.0, per_side + 1, None)["center"][0])
+
+
+def _describe(table: SummaryTable) -> tuple[float, float, float]:
+    """The mean, the deviation and the skewness."""
+    found = summary_table.fit(table, ["value", "mean", "deviation", "skewness"], 0.0, 1, None)
+    value = float(found["value"][0])
+    if not math.isfinite(value):  # only this field tells an infinity from NaN
+        return value, math.nan, math.nan
+    return float(found["mean"][0]), float(found["deviation"][0]), float(found["skewness"][0])
+
+
+def _check_finite(summaries: Sequence[Sequence[ColumnSummary]]) -> bool:
+    """Whether all the data is finite. NaN is left to `nan_policy`, and infinities get a warning."""
+    is_finite = True
+    for columns in summaries:
+        for column in columns:
+            mean, _, _ = _describe(column.table)
+            if math.isinf(mean) or np.isinf(column.extremes).any():
+                warn_caller(f"{column.name} has infinite values, so it has no true mean")
+            is_finite &= math.isfinite(mean)
+    return is_finite
+
+
+# ---- Clipping ----
 
 
 class _Clipping(NamedTuple):
-    """Of one column: each arm is cut at `knee` from its own center."""
+    """Of one column: each arm is cut at the same distance from its own center."""
 
     centers: list[float]
     knee: float
     outliers: int
 
 
-def _fit_clipping(arms: Sequence[_Column], options: Options, tuned: bool) -> _Clipping:
+def _fit_clipping(pair: Sequence[ColumnSummary], options: Options, tunes: bool) -> _Clipping:
     """The knee is that of the pooled residuals, or more if it would clip a quarter of an arm."""
-    n, log_delta = sum(arm.n for arm in arms), options.log_delta
-    outliers = int(outlier_count(options.outliers, n))
-    if tuned:
-        outliers = _tuned_outliers(log_delta, sum(arm.varied for arm in arms))
+    n, log_delta = sum(arm.n for arm in pair), options.log_delta
+    if tunes:
+        outliers = _tuned_outliers(log_delta, sum(arm.varied for arm in pair))
+    else:
+        outliers = int(outlier_count(options.outliers, n))
     k = trimmed(log_delta, outliers, n)
-    centers = [arm.fit(["center"], min(k, arm.n // 4))[0] for arm in arms]
+    centers = [_trimmed_mean(arm.table, min(k, arm.n // 4)) for arm in pair]
     if not np.isfinite(centers).all():
         return _Clipping(centers, math.nan, outliers)
-    residuals, least = [arm.copy() for arm in arms], 0.0
-    for arm, center in zip(residuals, centers, strict=True):
-        arm.table.rows[0, PIVOT] -= center
-        arm.extremes[:] -= center
-        if len(arm.extremes) > arm.n // 4:
-            least = max(least, np.sort(np.abs(arm.extremes))[-1 - arm.n // 4])
-    tables = [arm.table for arm in residuals]
-    pooled = summary_table.merge(tables, options._replace(outliers=outliers))
-    fitted = summary_table.fit(pooled, ["knee"], log_delta, outliers, 0.0)["knee"]
-    knee = float(np.maximum(fitted[0], least))
-    # A rare event among constant values is no outlier.
-    return _Clipping(centers, math.inf if tuned and knee == 0 else knee, outliers)
+
+    residuals = [arm.table.shifted(-center) for arm, center in zip(pair, centers, strict=True)]
+    pooled = summary_table.merge(residuals, options._replace(outliers=outliers))
+    knee = summary_table.fit(pooled, ["knee"], log_delta, outliers, 0.0)["knee"][0]
+    for arm, own in zip(pair, residuals, strict=True):
+        farthest_first = np.sort(np.abs(own.extremes(0)))[::-1]
+        if arm.n // 4 < len(farthest_first):
+            knee = np.maximum(knee, farthest_first[arm.n // 4])
+
+    if tunes and knee == 0:
+        knee = math.inf  # a rare event among constant values is no outlier
+    return _Clipping(centers, float(knee), outliers)
 
 
-def _tail_sizes(residuals: Floats, knee: float) -> Floats:
-    """What clipping removes, on a scale so slow that no few values decide: ±knee·ln(|d|/knee)."""
-    if knee == 0:
-        return residuals
-    sizes, beyond = np.zeros(len(residuals)), np.abs(residuals) > knee
-    far = residuals[beyond]
-    sizes[beyond] = np.copysign(knee * (np.log(np.abs(far)) - math.log(knee)), far)
-    return sizes
+def _fit_clippings(
+    summaries: Sequence[Sequence[ColumnSummary]], question: Question
+) -> list[_Clipping]:
+    """One for each column."""
+    pairs = list(zip(*summaries, strict=True))
+    clippings = [_fit_clipping(pair, question.options, question.tunes_outliers) for pair in pairs]
+    if "denominator" not in question.roles:
+        return clippings
+    denominators = clippings[question.roles.index("denominator")]
+    if not (denominators.knee == 0 and min(denominators.centers) <= 0):
+        return clippings
 
-
-def _moments_of_views(column: _Column, center: float, knee: float) -> list[list[float]]:
-    """The mean, deviation and skewness of the plain values, the clipped ones and the tail sizes."""
-    clipped, sizes = column.copy(), _tail_sizes(column.extremes - center, knee)
-    clipped.extremes[:] = np.clip(column.extremes, center - knee, center + knee)
-    # Every other unit has a tail size of 0.
-    unit = np.abs(sizes).max(initial=0) or 1
-    mean, mean_square = np.sum(sizes / unit) / column.n, np.sum((sizes / unit) ** 2) / column.n
-    deviation = np.sqrt((mean_square - mean * mean) * column.n / (column.n - 1))
-    return [column.moments(), clipped.moments(), [unit * mean, unit * deviation, 0]]
-
-
-@np.errstate(all="ignore")
-def _products(caps: list[tuple[float, float]], moments: Floats, columns: Columns) -> Floats:
-    """For each view, the sums of the products of the standardized columns."""
-    means, deviations = moments[..., :1], moments[..., 1:2]
-    sums, arrays = np.zeros((3, len(caps), len(caps))), [x.values for x in columns.values()]
-    for start in range(0, len(arrays[0]), _BLOCK):
-        views = np.empty((3, len(caps), min(_BLOCK, len(arrays[0]) - start)))
-        for i, (center, knee) in enumerate(caps):
-            views[0, i] = x = arrays[i][start : start + _BLOCK]
-            views[1, i] = np.clip(x, center - knee, center + knee)
-            views[2, i] = _tail_sizes(x - center, knee)
-        views -= means
-        views /= np.where(deviations > 0, deviations, 1)
-        sums += views @ views.transpose(0, 2, 1)
-    return sums
-
-
-def _views(
-    gather: Gather, columns: Sequence[_Column], caps: list[tuple[float, float]]
-) -> list[adjustment.Moments]:
-    """One arm's moments in each view. `caps` has a center and a knee for each column."""
-    n, correlations = columns[0].n, [np.eye(len(columns))] * 3
-    by_column = [_moments_of_views(x, *cap) for x, cap in zip(columns, caps, strict=True)]
-    moments = np.transpose(by_column, (1, 0, 2))
-    if len(columns) > 1:
-        correlations = gather(partial(_products, caps, moments), sum) / (n - 1)
+    # `outliers` outnumbers the denominators that are not 0, so there would be nothing to divide by.
+    # Each column that it flattens gets the count that the data would choose, which is a lower one.
+    if question.method != "plain":
+        warn_caller(
+            f"outliers allows for {denominators.outliers:,} values, which would clip away every "
+            "denominator that is not 0; the data has chosen a lower count, as it does by default"
+        )
     return [
-        adjustment.Moments(n, own[:, 0], own[:, 1], own[:, 2], matrix)
-        for own, matrix in zip(moments, correlations, strict=True)
+        _fit_clipping(pair, question.options, tunes=True) if clipping.knee == 0 else clipping
+        for pair, clipping in zip(pairs, clippings, strict=True)
     ]
 
 
-def _check_columns(arms: Sequence[Sequence[_Column]], roles: Sequence[str]) -> None:
-    for columns in arms:
-        for role, column in zip(roles, columns, strict=True):
-            mean = column.moments()[0]
-            if math.isinf(mean) or np.isinf(column.extremes).any():
-                warn_caller(f"{column.name} has infinite values, so it has no true mean")
-            if role == "denominator" and mean <= 0:
-                raise ValueError(f"{column.name} must have a positive mean, got {mean:g}")
+# ---- The three views ----
 
 
-def _warn_of_imbalance(control: adjustment.Moments, treatment: adjustment.Moments) -> None:
+class _Views(NamedTuple):
+    """Of one arm."""
+
+    plain: Moments
+    clipped: Moments
+    tails: Moments
+
+
+def _describe_tails(column: ColumnSummary, caps: Caps) -> tuple[float, float, float]:
+    """Like `_describe`, for the tail sizes. All but those of the extremes are 0."""
+    sizes = caps.tail_sizes(column.extremes)
+    unit = np.abs(sizes).max(initial=0) or 1  # so that no square overflows
+    mean = np.sum(sizes / unit) / column.n
+    mean_square = np.sum((sizes / unit) ** 2) / column.n
+    variance = (mean_square - mean * mean) * column.n / (column.n - 1)
+    return unit * mean, unit * np.sqrt(variance), 0.0  # no test uses their skewness
+
+
+def _views(arm: ArmData, columns: Sequence[ColumnSummary], caps: Sequence[Caps]) -> _Views:
+    n, with_caps = columns[0].n, list(zip(columns, caps, strict=True))
+    described = [
+        [_describe(column.table) for column in columns],
+        [_describe(column.table.clipped(own.low, own.high)) for column, own in with_caps],
+        [_describe_tails(column, own) for column, own in with_caps],
+    ]
+    # Each of these has a row for each view, and an entry in it for each column.
+    means, deviations, skewnesses = np.moveaxis(np.array(described), -1, 0)
+    factors = np.ones((3, 1, 1))
+    if len(columns) > 1:
+        factors = arm.correlate(caps, means, deviations) / math.sqrt(n - 1)
+    epsilons = np.array([column.epsilon for column in columns])
+    by_view = zip(means, deviations, skewnesses, factors, strict=True)
+    return _Views(*(Moments(n, *view, epsilons) for view in by_view))
+
+
+def _check_denominators(
+    summaries: Sequence[Sequence[ColumnSummary]], views: Sequence[_Views], question: Question
+) -> None:
+    """The analysis that is asked for must have something to divide by. "auto" needs the plain."""
+    at = question.roles.index("denominator")
+    for columns, own in zip(summaries, views, strict=True):
+        name, plain, clipped = columns[at].name, own.plain.means[at], own.clipped.means[at]
+        if question.method == "clipped" and clipped <= 0:
+            raise ValueError(f"{name} must have a positive mean once clipped, got {clipped:g}")
+        if question.method != "clipped" and plain <= 0:
+            remedy = '; if its extremes are errors, pass method="clipped"' if clipped > 0 else ""
+            raise ValueError(f"{name} must have a positive mean, got {plain:g}{remedy}")
+
+
+def _warn_of_imbalance(control: Moments, treatment: Moments) -> None:
     """Given the clipped views, whose last column is the covariate."""
     n = control.n + treatment.n
-    spread = math.hypot(
+    if n < _FEWEST_TO_JUDGE_BALANCE or not (control.varies(-1) or treatment.varies(-1)):
+        return
+    pooled_deviation = math.hypot(
         *(math.sqrt(arm.n / n) * arm.deviations[-1] for arm in (control, treatment))
     )
-    error = spread * math.sqrt(1 / control.n + 1 / treatment.n)
-    # Below 100 units, the statistic is too far from Normal for so small a chance.
-    if n >= 100 and abs(treatment.means[-1] - control.means[-1]) > _IMBALANCED * error > 0:
+    error = pooled_deviation * math.sqrt(1 / control.n + 1 / treatment.n)
+    rounding = control.rounding_of_means[-1] + treatment.rounding_of_means[-1]
+    if abs(treatment.means[-1] - control.means[-1]) > _IMBALANCED * error + rounding:
         warn_caller(
             "the covariate differs between the arms by more than chance allows; if the treatment "
             "can change it, adjusting for it gives a wrong result"
         )
 
 
-@np.errstate(all="ignore")
-def compare(
-    gathers: Sequence[Gather],
-    roles: Sequence[str],
-    options: Options,
-    tuned: bool,
-    design: Design,
-    planned: int | None,
-    method: str,
-) -> dict[str, Any]:
-    """The fields of a `Comparison`. If `tuned`, the data chooses `outliers`.
+# ---- The comparison ----
 
-    `roles` names the columns: "value", then "denominator" and "covariate" if they are given.
-    """
-    arms = _read(gathers, options, tuned)
-    _check_columns(arms, roles)
-    clippings = [_fit_clipping(pair, options, tuned) for pair in zip(*arms, strict=True)]
-    views = [
-        _views(gathers[i], arms[i], [(each.centers[i], each.knee) for each in clippings])
-        for i in range(2)
-    ]
-    plain_views, clipped_views, tail_views = zip(*views, strict=True)
-    if "covariate" in roles:
-        _warn_of_imbalance(*clipped_views)
-    plain = adjustment.metric(plain_views, roles)[0]
-    clipped, weights = adjustment.metric(clipped_views, roles)
-    of_control, of_treatment = map(adjustment.weighted_sum, tail_views, weights)
-    tails = two_sample.Arms(of_control, of_treatment)
 
-    centers, knee, outliers = clippings[0]
-    n = np.array([columns[0].n for columns in arms])
-    residuals = [arms[i][0].extremes - centers[i] for i in range(2)]
-    above, below = (np.array([np.sum(side * d > knee) for d in residuals]) for side in (1, -1))
-    # The clipped values move with the center, whose own error thus adds to theirs.
+def _allow_for_caps(
+    clipped: Arms, above: Floats, below: Floats, knee: float, value_weights: Floats
+) -> Arms:
+    """The arrays have an entry for each arm. `above` and `below` count the values at its caps."""
+    # The values at the caps move with the center, whose own error thus adds to that of the others.
     control, treatment = (
-        arm._replace(deviation=arm.deviation / share)
-        for arm, share in zip(clipped[:2], (1 - (above + below) / n).tolist(), strict=True)
+        arm._replace(deviation=arm.deviation / float(1 - at_caps / arm.n))
+        for arm, at_caps in zip((clipped.control, clipped.treatment), above + below, strict=True)
     )
-    excess = weights[:, 0] @ (above - below) / n.sum()
-    held = float(knee * excess) if excess else 0.0
-    clipped = two_sample.Arms(control, treatment, clipped.shared_error, held)
-    if planned is not None:
-        design = design._replace(progress=float(n.sum() / planned))
+    # A lift cannot raise them, so their part of the mean shows none of it.
+    net_share = value_weights @ (above - below) / (control.n + treatment.n)
+    held_at_caps = float(knee * net_share) if net_share else 0.0  # the knee may be infinite
+    return Arms(control, treatment, clipped.shared_error, held_at_caps)
+
+
+@np.errstate(all="ignore")
+def compare(arms: Sequence[ArmData], question: Question) -> dict[str, Any]:
+    """The fields of a `Comparison` that depend on the data."""
+    summaries = _summarize(arms, question)
+    is_finite = _check_finite(summaries)
+    clippings = _fit_clippings(summaries, question)
+    caps = [[Caps(each.centers[i], each.knee) for each in clippings] for i in range(len(ARMS))]
+    views = [_views(*of_arm) for of_arm in zip(arms, summaries, caps, strict=True)]
+    if "denominator" in question.roles:
+        _check_denominators(summaries, views, question)
+    if "covariate" in question.roles:
+        _warn_of_imbalance(*(own.clipped for own in views))
+
+    plain, _ = adjustment.metric([own.plain for own in views], question.roles)
+    clipped, weights = adjustment.metric([own.clipped for own in views], question.roles)
+    tails = adjustment.tails_of_metric([own.tails for own in views], weights, clipped)
+
+    # The result describes the clipping of the values alone, which are each arm's first column.
+    values, value_caps = [columns[0] for columns in summaries], [own[0] for own in caps]
+    _, knee, outliers = clippings[0]
+    residuals = [arm.extremes - own.center for arm, own in zip(values, value_caps, strict=True)]
+    above = np.array([np.sum(d > knee) for d in residuals])
+    below = np.array([np.sum(d < -knee) for d in residuals])
+    clipped = _allow_for_caps(clipped, above, below, knee, weights[:, 0])
+
+    design = question.design
+    if question.planned is not None:
+        design = design._replace(progress=sum(arm.n for arm in values) / question.planned)
+    fields = two_sample.contrast(plain, clipped, tails, design, question.method)
+    if is_finite and math.isnan(fields["pvalue"]):
+        raise ValueError(
+            "the data is finite, but the comparison overflows float64; "
+            "remove any markers for missing data, or use a larger unit"
+        )
     return {
-        **two_sample.contrast(plain, clipped, tails, design, method),
+        **fields,
         "scale": knee / KNEE,
         "outliers": outliers,
-        "n": tuple(n.tolist()),
+        "n": tuple(arm.n for arm in values),
         "n_clipped": tuple((above + below).tolist()),
-        "caps": tuple((c - knee if below.any() else -math.inf, c + knee) for c in centers),
+        "caps": tuple((own.low if below.any() else -math.inf, own.high) for own in value_caps),
     }

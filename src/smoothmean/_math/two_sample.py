@@ -23,6 +23,7 @@ class Arm(NamedTuple):
     mean: float
     deviation: float
     skewness: float  # its size, without the sign
+    rounding: float  # how far rounding alone may have moved the mean
 
 
 class Arms(NamedTuple):
@@ -34,6 +35,12 @@ class Arms(NamedTuple):
     @property
     def difference(self) -> float:
         return self.treatment.mean - self.control.mean
+
+    @property
+    def evidence(self) -> float:
+        """The difference that the tests judge. One that rounding can explain counts as 0."""
+        is_rounding = abs(self.difference) <= self.control.rounding + self.treatment.rounding
+        return 0.0 if is_rounding and math.isfinite(self.difference) else self.difference
 
 
 class _Test(NamedTuple):
@@ -54,12 +61,14 @@ class _Test(NamedTuple):
 
 
 def _welch(arms: Arms) -> _Test:
-    errors = [arm.deviation / math.sqrt(arm.n) for arm in arms[:2]]
-    df = arms.control.n + arms.treatment.n - 2
-    if total := math.hypot(*errors):
-        pairs = zip(errors, arms[:2], strict=True)
-        df = 1 / sum((error / total) ** 4 / (arm.n - 1) for error, arm in pairs)
-    return _Test(errors[0], errors[1], df)
+    control, treatment = (arm.deviation / math.sqrt(arm.n) for arm in arms[:2])
+    error = math.hypot(control, treatment)
+    if not error:
+        return _Test(0.0, 0.0, arms.control.n + arms.treatment.n - 2)
+    # Satterthwaite's degrees of freedom, from shares of the error so that no power overflows.
+    of_control = (control / error) ** 4 / (arms.control.n - 1)
+    of_treatment = (treatment / error) ** 4 / (arms.treatment.n - 1)
+    return _Test(control, treatment, 1 / (of_control + of_treatment))
 
 
 def _pooled(arms: Arms) -> _Test:
@@ -70,35 +79,51 @@ def _pooled(arms: Arms) -> _Test:
 
 
 def _fieller(arms: Arms, baseline: float, test: _Test, q: float) -> tuple[float, float]:
-    """The least and greatest difference/baseline that the test accepts."""
+    """The least and greatest difference/baseline that the test accepts at the critical value q."""
     if not abs(baseline) > q * math.hypot(test.control, arms.shared_error):
         return -math.inf, math.inf
     lift = arms.difference / baseline
+    if math.isinf(lift):  # the baseline is all but 0
+        return -math.inf, math.inf
     a, b, c = (q * error / baseline for error in (test.control, test.treatment, arms.shared_error))
-    # They solve (lift − x)² = a²·(1 + x)² + b² + c²·x².
+    # They solve (lift − x)² = a²·(1 + x)² + b² + c²·x². The root of that quadratic's discriminant
+    # is taken as √(outer² − a²c²), in which nothing large is squared.
     leading = 1 - a * a - c * c
     outer = math.hypot(a * (1 + lift), b * math.sqrt(leading), c * lift)
     reach = outer * math.sqrt(max(1 - (a * c / outer) ** 2, 0)) if outer else 0.0
     return (lift + a * a - reach) / leading, (lift + a * a + reach) / leading
 
 
+def _relative_interval(arms: Arms, tests: list[_Test], design: Design) -> tuple[float, float]:
+    """It spans those of all the tests, over the control's mean and over its part that can rise."""
+    sign = math.copysign(1, arms.control.mean)
+    free_to_rise = sign * max(abs(arms.control.mean) - sign * arms.held_at_caps, 0)
+    ends = []
+    for test in tests:
+        q = design.critical_value(test.df)
+        for baseline in (arms.control.mean, free_to_rise):
+            ends += [sign * end for end in _fieller(arms, baseline, test, q)]
+    return min(ends), max(ends)
+
+
 def _analyze(arms: Arms, tests: list[_Test], design: Design) -> dict[str, float]:
     """The most cautious of the tests' results, as fields of a `Comparison`."""
     difference, size = arms.difference, abs(arms.control.mean)
-    critical = [(test, design.critical_value(test.df)) for test in tests]
-    pvalue = max(design.pvalue(test.statistic(difference), test.df) for test in tests)
     if design.progress is not None and not tests[0].error:
         # At an early look, arms that have not varied yet prove nothing.
-        pvalue, critical = 1.0, [(_Test(1, 1, 1), math.inf)]
-    reach = max(q * test.error for test, q in critical)
-    sign = math.copysign(1, arms.control.mean)
-    free = sign * max(size - sign * arms.held_at_caps, 0)
-    lifts = [
-        sign * end
-        for test, q in critical
-        for baseline in (arms.control.mean, free)
-        for end in _fieller(arms, baseline, test, q)
-    ]
+        pvalue, reach = 1.0, math.inf
+        relative_low, relative_high = -math.inf, math.inf
+    else:
+        pvalue = max(design.pvalue(test.statistic(arms.evidence), test.df) for test in tests)
+        reach = max(design.critical_value(test.df) * test.error for test in tests)
+        relative_low, relative_high = _relative_interval(arms, tests, design)
+
+    if difference and not arms.evidence:
+        # The difference may be real or may be rounding, so the intervals hold both it and 0.
+        reach += abs(difference)
+        relative_low -= abs(difference) / size if size else 0
+        relative_high += abs(difference) / size if size else 0
+
     fields = {
         "control": arms.control.mean,
         "treatment": arms.treatment.mean,
@@ -107,8 +132,8 @@ def _analyze(arms: Arms, tests: list[_Test], design: Design) -> dict[str, float]
         "high": difference + reach,
         "pvalue": pvalue,
         "relative": difference / size if size else math.nan,
-        "relative_low": min(lifts),
-        "relative_high": max(lifts),
+        "relative_low": relative_low,
+        "relative_high": relative_high,
     }
     if design.alternative == "greater":
         fields["high"] = fields["relative_high"] = math.inf
@@ -146,8 +171,10 @@ def _choose(
     def apart(low: str, high: str) -> bool:
         return of_plain[low] > of_clipped[high] or of_clipped[low] > of_plain[high]
 
-    if math.isnan(of_plain["pvalue"] + of_clipped["pvalue"]):
+    if math.isnan(of_plain["pvalue"]):
         return "plain", "the data has NaN or infinite values"
+    if math.isnan(of_clipped["pvalue"]):
+        return "plain", "the metric is not defined for the clipped values"
     narrower = of_plain["high"] - of_plain["low"] < of_clipped["high"] - of_clipped["low"]
     if narrower and _spreads_differ(clipped):
         return "plain", "the smaller arm varies less, which makes the clipped test too cautious"
@@ -155,10 +182,13 @@ def _choose(
         if abs(tail_t) > _TAILS_DIFFER:
             return "plain", "the arms differ beyond the caps"
         return "clipped", "the arms do not clearly differ beyond the caps"
+
+    # The clipped analysis is significant. Welch's test must nearly back it, and gets more slack if
+    # the tails lean the same way, or less if they lean the other.
     sign = math.copysign(1, clipped.difference)
     removed = 1 - _welch(clipped).error / welch.error if welch.error else 0
     slack = max(_SLACK + _SLACK_PER_TAIL * sign * tail_t * removed, 0) if removed > 0 else _SLACK
-    if sign * welch.statistic(plain.difference) + slack < design.critical_value(welch.df):
+    if sign * welch.statistic(plain.evidence) + slack < design.critical_value(welch.df):
         return "plain", "the values beyond the caps could cancel the difference within them"
     if apart("low", "high") and apart("relative_low", "relative_high"):
         return "plain", "the values beyond the caps change the size of the effect"
@@ -176,7 +206,8 @@ def contrast(
     """
     analyses = _both_analyses(plain, clipped, design)
     tail_test = _pooled(tails)
-    tail_t, reason = tail_test.statistic(tails.difference), "that is the method asked for"
+    tail_t = tail_test.statistic(tails.evidence)
+    reason = "that is the method asked for"
     if method == "auto":
         two_sided = design.two_sided()
         judged = analyses if two_sided == design else _both_analyses(plain, clipped, two_sided)
