@@ -71,10 +71,86 @@ def test_missing_values(users):
     def pvalue(data, **options):
         return Mean("revenue", **options).analyze(data, "a", "b", "variant").pvalue
 
-    assert np.isnan(pvalue(users))
+    assert pvalue(users) == pytest.approx(pvalue(users.dropna()))
     assert pvalue(users, nan_policy="omit") == pytest.approx(pvalue(users.dropna()))
     with pytest.raises(ValueError, match="'revenue': control"):
         pvalue(users, nan_policy="raise")
+
+
+@pytest.fixture
+def three_metrics(rng):
+    """The first has a p-value near 0.03, and the others have no effect."""
+    arm = np.arange(4000) % 2
+    noise = rng.normal(size=(3, 2000)).repeat(2, axis=1)  # the same in both arms
+    columns = 10 + noise + np.array([[0.068], [0.02], [0.01]]) * arm
+    return dict(zip("abc", columns, strict=True), variant=arm)
+
+
+def adjusted(metric, data, correct=tt.adjust_fdr, order="abc"):
+    result = tt.Experiment({name: metric(name) for name in order}).analyze(data)
+    return {row["metric"]: row["pvalue_adj"] for row in correct(result).to_dicts()}
+
+
+@pytest.mark.parametrize("convert", [pd.DataFrame, pl.from_pandas, pa.Table.from_pandas])
+def test_a_null_changes_no_other_metrics_verdict(three_metrics, convert):
+    three_metrics["b"][7] = np.nan
+    data = convert(pd.DataFrame(three_metrics))
+    ours = adjusted(Mean, data)
+    assert ours == pytest.approx(adjusted(tt.Mean, data), rel=1e-3)
+    assert ours["a"] / 3 < 0.05 < ours["a"]
+
+
+@pytest.mark.filterwarnings("ignore:.*has infinite values")
+@pytest.mark.parametrize("wild", [np.nan, np.inf])
+@pytest.mark.parametrize("correct", [tt.adjust_fdr, tt.adjust_fwer])
+@pytest.mark.parametrize("order", ["abc", "bac", "cba", "acb"])
+def test_no_nan_reaches_the_corrections(three_metrics, wild, correct, order):
+    three_metrics["b"][7] = wild
+    data = pl.DataFrame(three_metrics)  # in which NaN is no null
+    with pytest.warns(RuntimeWarning, match="metric of 'b' has no result"):
+        got = adjusted(Mean, data, correct, order)
+        assert np.isnan(Mean("b").analyze(data, 0, 1, "variant").effect_size)
+    alone = Mean("a").analyze(data, 0, 1, "variant").pvalue
+    assert got["a"] == pytest.approx(3 * alone, rel=0.04)  # Šidák's correction is a little lower
+    assert got["b"] == 1
+
+
+def test_a_unit_with_a_null_denominator_is_left_out(users):
+    users["sessions"] = users["sessions"].astype("Int64").mask(users.index % 7 == 0)
+    metric = RatioOfMeans("revenue", "sessions")
+    got, expected = (metric.analyze(x, "a", "b", "variant") for x in (users, users.dropna()))
+    assert got == expected
+
+
+def test_new_users_with_a_null_covariate_still_count(rng):
+    """The treatment works on new users alone."""
+    arm, is_new, before = np.arange(8000) % 2, rng.random(8000) < 0.2, rng.normal(5, 1, 8000)
+    columns = {"x": before + rng.normal(size=8000) + arm * is_new, "variant": arm}
+    data = pd.DataFrame(columns).assign(before=np.where(is_new, np.nan, before))
+    ours, theirs = (kind("x", "before").analyze(data, 0, 1, "variant") for kind in (Mean, tt.Mean))
+    assert ours.effect_size_ci_lower < 0.2 < ours.effect_size_ci_upper
+    assert ours.effect_size == pytest.approx(theirs.effect_size, abs=0.01)
+    assert Mean("x", "before", nan_policy="omit").analyze(data, 0, 1, "variant").pvalue > 0.01
+    unknown = Mean("x", "before").analyze(data.assign(before=np.nan), 0, 1, "variant")
+    assert unknown.pvalue == pytest.approx(Mean("x").analyze(data, 0, 1, "variant").pvalue, abs=0)
+
+
+def test_null_covariates_raise_no_false_alarms(rng):
+    def pvalue():
+        before = rng.normal(size=(2, 200))
+        after = before + 0.3 * rng.normal(size=(2, 200))
+        known = [pa.array(x, mask=rng.random(200) < 0.7) for x in before]
+        arms = [pa.table({"x": x, "before": y}) for x, y in zip(after, known, strict=True)]
+        return Mean("x", "before").analyze_granular(*arms).pvalue
+
+    # The limit is 5% and three standard errors.
+    assert sum(pvalue() < 0.05 for _ in range(300)) <= 26
+
+
+def test_one_price_in_both_arms_is_no_effect(rng):
+    orders = rng.poisson(2, 2000)
+    data = pd.DataFrame({"revenue": 19.99 * orders, "orders": orders, "variant": [0, 1] * 1000})
+    assert RatioOfMeans("revenue", "orders").analyze(data, 0, 1, "variant").pvalue == 1
 
 
 def test_a_metric_prints_and_pickles():

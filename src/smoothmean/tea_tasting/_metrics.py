@@ -1,12 +1,15 @@
 """Metrics that take each unit's row from tea-tasting, and hand the arms to `compare`."""
 
+import math
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import tea_tasting
 from tea_tasting.metrics import MetricBaseGranular
 
 import smoothmean
 from smoothmean._util import checks
+from smoothmean._util.warn import warn_caller
 
 
 class Result(NamedTuple):
@@ -25,6 +28,29 @@ class Result(NamedTuple):
     plain_pvalue: float
 
 
+def _without_nulls(arm: Any, names: list[str]) -> Any:
+    """The rows of an Arrow table that have all these columns."""
+    for name in names:
+        if arm[name].null_count:
+            arm = arm.filter(arm[name].is_valid())
+    return arm
+
+
+def _filled_covariates(columns: tuple[Any, Any]) -> tuple[Any, Any]:
+    """Gives each null the mean of the known covariates, so that its unit is not adjusted.
+
+    Dropping the unit would leave out every new user. The mean is that of both arms together, as a
+    value that depended on the arm would make the test too bold.
+    """
+    if not any(column.null_count for column in columns):
+        return columns
+    control, treatment = (column.cast("float64", safe=False) for column in columns)
+    known = np.concatenate([column.drop_null().to_numpy() for column in (control, treatment)])
+    with np.errstate(all="ignore"):  # `compare` reports infinities
+        usual = float(known.mean()) if len(known) else 0.0
+    return control.fill_null(usual), treatment.fill_null(usual)
+
+
 class RatioOfMeans(MetricBaseGranular[Result]):  # type: ignore[misc]
     """The sum of one column over the sum of another, compared by `smoothmean.compare`.
 
@@ -39,8 +65,13 @@ class RatioOfMeans(MetricBaseGranular[Result]):  # type: ignore[misc]
         A column from before the experiment.
     alternative, confidence_level : optional
         By default those of tea-tasting's configuration.
-    planned, nan_policy
-        As in `smoothmean.compare`. `planned` counts the two arms that are compared.
+    planned : int, optional
+        As in `smoothmean.compare`. It counts the two arms that are compared.
+    nan_policy : str
+        By default nulls are skipped, as tea-tasting's own means skip them: a unit whose value or
+        denominator is null is left out, and one whose covariate is null is not adjusted. pandas
+        passes NaN as null. Any other NaN propagates. "omit" drops each unit that has a null or a
+        NaN in any column, and "raise" raises ValueError.
 
     Raises
     ------
@@ -102,25 +133,56 @@ class RatioOfMeans(MetricBaseGranular[Result]):  # type: ignore[misc]
         ------
         TypeError, ValueError
             As `smoothmean.compare` does.
+
+        Warns
+        -----
+        RuntimeWarning
+            If NaN or an infinity leaves no result. The estimates are then NaN, but `pvalue` is 1.
         """
+        skips_nulls = self.nan_policy == "propagate"
+        if skips_nulls:
+            needed = [name for name in (self.numer, self.denom) if name is not None]
+            control, treatment = _without_nulls(control, needed), _without_nulls(treatment, needed)
 
         def pair(name: str | None) -> Any:
             return None if name is None else (control[name], treatment[name])
 
         with checks.naming(repr(self.numer)):
+            covariates = pair(self.numer_covariate)
+            if skips_nulls and covariates is not None:
+                covariates = _filled_covariates(covariates)
             found = smoothmean.compare(
                 *pair(self.numer),
-                covariates=pair(self.numer_covariate),
+                covariates=covariates,
                 denominators=pair(self.denom),
                 alternative=self.alternative,
                 confidence=self.confidence_level,
                 planned=self.planned,
                 nan_policy=self.nan_policy,
             )
+
+        pvalue = found.pvalue
+        if math.isnan(pvalue):
+            # tea-tasting's corrections for multiple tests sort the p-values. NaN would break that
+            # order, and leave other metrics uncorrected.
+            pvalue = 1.0
+            warn_caller(
+                f"the metric of {self.numer!r} has no result, as its data has NaN or infinite "
+                "values, so its p-value is given as 1; remove them, or for NaN pass "
+                'nan_policy="omit"'
+            )
         return Result(
-            *(found.control, found.treatment, found.difference, found.low, found.high),
-            *(found.relative, found.relative_low, found.relative_high),
-            *(found.pvalue, found.method, found.plain_pvalue),
+            control=found.control,
+            treatment=found.treatment,
+            effect_size=found.difference,
+            effect_size_ci_lower=found.low,
+            effect_size_ci_upper=found.high,
+            rel_effect_size=found.relative,
+            rel_effect_size_ci_lower=found.relative_low,
+            rel_effect_size_ci_upper=found.relative_high,
+            pvalue=pvalue,
+            method=found.method,
+            plain_pvalue=found.plain_pvalue,
         )
 
 
