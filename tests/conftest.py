@@ -1,8 +1,13 @@
+import os
+
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
 from smoothmean._core import passes
+
+# JAX reads this when it is imported. Some of its faults show only on several devices.
+os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")
 
 settings.register_profile(
     "seeded",

@@ -41,7 +41,7 @@ class TorchOnADevice(Torch):
         function = self.function
 
         def without_the_core(*arguments, **options):
-            with mock.patch("smoothmean.torch._mean.can_be_read", return_value=False):
+            with mock.patch("smoothmean.torch._routes.core.takes", return_value=False):
                 return function(*arguments, **options)
 
         self.function = without_the_core
@@ -216,10 +216,147 @@ def test_float16_is_summed_as_float32(library, rng):
     np.testing.assert_array_equal(library.mean(x, -1), expected, strict=True)
 
 
-@pytest.mark.parametrize("dtype", [np.bool_, np.uint8, np.int32])
+@pytest.mark.parametrize("dtype", [np.uint8, np.int32])
 def test_whole_numbers_give_float32(library, rng, dtype):
     x = (rng.integers(0, 250, SHAPE) * (rng.random(SHAPE) < 0.5)).astype(dtype)
     assert_equal_to_rounding(library.mean(x, -1), x.astype(np.float32))
+
+
+@pytest.mark.parametrize("gentle", [False, True])
+def test_booleans_give_their_plain_mean(library, gentle):
+    x = np.arange(N) < np.arange(0, 2 * ROWS, 2)[:, None]
+    got = library.mean(x, -1, True, gentle=gentle)
+    assert got.dtype == np.float32
+    np.testing.assert_allclose(got, x.mean(-1, keepdims=True), rtol=2e-7)
+
+
+# The gentle mean.
+
+GENTLE_SAMPLES = SAMPLES | {
+    "an outlier among few events": lambda rng: with_first(np.zeros(SHAPE), 1, 2, 3, 4e3),
+    "ratings": lambda rng: with_first(np.full(SHAPE, 5.0), 1, 1e4),
+    "zeros": lambda rng: with_first(np.zeros(SHAPE), 1e30, -3),
+}
+
+
+def each_row(function, x, **options):
+    return np.array([function(row[~np.isnan(row)], **options).value for row in x])
+
+
+def assert_gentle(got, x, **options):
+    """Within a few units of the last place of the values as they are counted."""
+    found = [plain.gentle(row[~np.isnan(row)], **options) for row in x]
+    error = np.abs(got - [one.value for one in found])
+    size = np.array([np.abs(one.counted).mean() for one in found])
+    assert got.dtype == x.dtype
+    assert np.all(error <= max(8 * np.finfo(x.dtype).eps, 3e-14) * size)
+
+
+@every_float
+@pytest.mark.parametrize("sample", GENTLE_SAMPLES.values(), ids=GENTLE_SAMPLES)
+def test_gentle_values_are_those_of_the_plain_statement(library, rng, sample, dtype):
+    x = sample(rng).astype(dtype)
+    assert_gentle(library.mean(x, -1, gentle=True), x)
+
+
+def slopes_in_tied_groups(function, row, step=1e-6):
+    """Each set of equal values moves as one, and its members share the slope."""
+    slopes = np.zeros(len(row))
+    for value in set(row[np.isfinite(row)]):
+        tied = row == value
+        up, down = (each_row(function, [row + move * tied])[0] for move in (step, -step))
+        slopes[tied] = (up - down) / (2 * step * tied.sum())
+    return slopes
+
+
+def rows_for_each_reach(rng):
+    """Values fade beyond three knees, beyond what few witnesses allow, and beyond ten centers."""
+    x = rng.standard_t(3, SHAPE)
+    x[0, 0], x[1, :2], x[2, :2], x[3, 0] = 50, (-40, 70), (90, 90), math.inf
+    x[4:8] = 0
+    x[4, :4], x[5, :5], x[6, :5] = (1, 2, 3, 400), (-1, -2, -2, -3, -300), (1, 2, 2, 90, 500)
+    x[7, :6] = -0.1, -0.01, 1, 2, 3, 400
+    x[8] = with_first(np.full((1, N), 5.0), 1, 90)
+    x[9] = with_first(np.full((1, N), -2.0), -70, 30)
+    x[10] = with_first(np.zeros((1, N)), 1)
+    return x
+
+
+def test_gentle_derivatives_are_the_slopes_of_the_plain_statement(library, rng):
+    x = rows_for_each_reach(rng)
+    gradient = library.gradient(x, gentle=True)
+    # Moving the zeros of row 10 would give them a size to judge by, so there is no slope to take.
+    for row, got in zip(x[:10], gradient, strict=False):
+        np.testing.assert_allclose(got, slopes_in_tied_groups(plain.gentle, row), atol=1e-7)
+        assert got[np.argmax(np.abs(row))] <= 0
+    np.testing.assert_allclose(gradient[10:], 1 / N, rtol=1e-12)
+    narrow = library.gradient(x.astype(np.float32), gentle=True)
+    np.testing.assert_allclose(narrow, gradient, atol=2e-6)
+
+
+def test_gentle_means_of_nan_and_infinities(library, rng):
+    x = rng.normal(size=SHAPE)
+    x[0, 5], x[1, :3], x[2, :3] = math.nan, -math.inf, (math.inf, math.inf, -math.inf)
+    x[3] = with_first(np.zeros((1, N)), math.inf)  # among zeros, nothing is too far
+    got = library.mean(x, -1, gentle=True)
+    np.testing.assert_array_equal(got[:4], [np.nan, -np.inf, np.nan, np.inf])
+    np.testing.assert_allclose(library.gradient(x, gentle=True), 1 / N, rtol=1e-12)
+
+
+# Omitting NaN.
+
+
+def with_every_count(x, rng):
+    """The rows keep from 1 to all of their values, at random places."""
+    x = np.concatenate([x, x], dtype=float)
+    x[np.arange(N) > np.arange(N)[:, None]] = math.nan
+    return rng.permuted(x, axis=1)
+
+
+@pytest.mark.parametrize("gentle", [False, True])
+def test_omitted_nan_leave_each_slice_its_own_budget(library, rng, gentle):
+    for name in ["Student", "ties", "rare events", "near 1e-30", "outliers of 1e30"]:
+        x = with_every_count(SAMPLES[name](rng), rng).astype(np.float32)
+        got = library.mean(x, -1, gentle=gentle, nan_policy="omit")
+        if gentle:
+            assert_gentle(got, x)
+        else:
+            assert_equal_to_rounding(got, x, nan_policy="omit")
+
+
+@in_one_library
+@pytest.mark.parametrize(
+    "options",
+    [{"delta": 0.4}, {"delta": math.exp(-4 - 1e-9)}, {"outliers": 2}, {"outliers": 10**30}],
+    ids=str,
+)
+def test_omitting_with_options(library, rng, options):
+    x = with_every_count(SAMPLES["Student"](rng), rng).astype(np.float32)
+    got = library.mean(x, -1, nan_policy="omit", **options)
+    assert_equal_to_rounding(got, x, nan_policy="omit", **options)
+
+
+def test_a_share_is_of_the_values_that_are_left(library, rng):
+    """In floats, 0.29·100 falls short of 29, and in float32 it is not even near."""
+    x = rng.lognormal(0, 2, (3, 120)).astype(np.float32)
+    x[0, 100:] = x[1, 99:] = math.nan
+    got = library.mean(x, -1, outliers=0.29, nan_policy="omit")
+    assert_equal_to_rounding(got, x, outliers=0.29, nan_policy="omit")
+
+
+@pytest.mark.parametrize("gentle", [False, True])
+def test_omitted_values_have_no_derivative(library, rng, gentle):
+    x = rows_for_each_reach(rng)[:10]
+    x[:4, 7:], x[4:, 20:] = math.nan, math.nan
+    x = np.vstack([x, np.full((2, N), math.nan)])
+    x[11, :5] = math.inf, math.inf, 1, 2, 3  # too many for five values
+    options = {"gentle": gentle, "nan_policy": "omit"}
+    gradient = library.gradient(x, **options)
+    for row, got in zip(x[:10], gradient, strict=False):
+        expected = slopes_in_tied_groups(plain.gentle if gentle else plain.estimate, row)
+        np.testing.assert_allclose(got, expected, atol=1e-7)
+    np.testing.assert_array_equal(library.mean(x, -1, **options)[10:], [np.nan, np.inf])
+    np.testing.assert_allclose(gradient[10:], ~np.isnan(x[10:]) / 5, rtol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -235,6 +372,8 @@ def test_whole_numbers_give_float32(library, rng, dtype):
         ([], {"delta": "0.1"}, TypeError, "delta must be"),
         ([], {"outliers": -1}, ValueError, "outliers must be"),
         ([], {"outliers": 0.7}, ValueError, "outliers must be"),
+        ([], {"gentle": 1}, TypeError, "gentle must be True or False"),
+        ([], {"nan_policy": "raise"}, ValueError, "wait for the device"),
     ],
 )
 def test_bad_arguments(library, arguments, options, error, message):

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 # In floats, 0.29 * 100 falls just short of 29.
-_JUST_OVER_ONE = 1 + 2**-50
+JUST_OVER_ONE = 1 + 2**-50
 # A budget over 1 trims a value on each side, so that a gentle mean of three or four withstands one.
 LEAST_GENTLE_BUDGET = 1.02
 
@@ -15,7 +15,7 @@ def is_share(outliers: float) -> bool:
 
 def outlier_count(outliers: float, n: Any) -> Any:
     """`outliers` itself, or ⌊share·n⌋. `n` may be an array."""
-    return outliers * _JUST_OVER_ONE * n // 1 if is_share(outliers) else outliers
+    return outliers * JUST_OVER_ONE * n // 1 if is_share(outliers) else outliers
 
 
 def budget(log_delta: float, outliers: float, n: float, gentle: bool = False) -> float:

@@ -1,7 +1,8 @@
-"""The default estimator on JAX arrays."""
+"""The default and the gentle mean of JAX arrays."""
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +11,42 @@ from jax.typing import ArrayLike
 
 from smoothmean._for_integrations import array_api
 from smoothmean._util import checks
+from smoothmean.jax._library import LIBRARY
 
 
-def _largest(x: jax.Array, count: int) -> jax.Array:
-    found = jax.lax.top_k(x, count)
-    # Once XLA has merged later slices into a top_k, it sorts the whole axis instead.
-    values: jax.Array = jax.lax.optimization_barrier(found)[0]  # type: ignore[no-untyped-call]
-    return values
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _estimate(x: jax.Array, axes: array_api.Axes, rule: array_api.Rule) -> jax.Array:
+    value: jax.Array = array_api.mean(LIBRARY, x, axes, rule, differentiable=False)
+    return value
 
 
-_LIBRARY = array_api.Library(jnp, _largest, jax.lax.stop_gradient)
+@_estimate.defjvp
+def _estimate_and_its_change(
+    axes: array_api.Axes, rule: array_api.Rule, x: tuple[jax.Array], change: tuple[jax.Array]
+) -> Any:
+    """JAX calls this only for a derivative, so nothing else pays for tracing and compiling it."""
+    function = partial(array_api.mean, LIBRARY, axes=axes, rule=rule, differentiable=True)
+    return jax.jvp(function, x, change)
+
+
 # Compiled as a whole, like jax.numpy's own functions: else each operation is, for each new shape.
-_compiled_mean = jax.jit(partial(array_api.mean, _LIBRARY), static_argnums=(1, 2, 3, 4))
+@partial(jax.jit, static_argnums=(1, 2, 3))
+def _compiled_mean(
+    x: jax.Array, axes: array_api.Axes, keepdims: bool, rule: array_api.Rule
+) -> jax.Array:
+    sharding = jax.typeof(x).sharding
+    if sharding.mesh.explicit_axes:
+        # An explicit mesh wants the sharding of every step spelled out. We name only the result's,
+        # which is that of jnp.mean, and leave the steps to the compiler.
+        kept = [entry for axis, entry in enumerate(sharding.spec) if axis not in axes]
+        value = jax.sharding.auto_axes(
+            lambda x: _estimate(x, axes, rule),
+            axes=sharding.mesh.explicit_axes,
+            out_sharding=jax.NamedSharding(sharding.mesh, jax.P(*kept)),
+        )(x)
+    else:
+        value = _estimate(x, axes, rule)
+    return jnp.expand_dims(value, axes) if keepdims else value
 
 
 def mean(
@@ -31,12 +56,14 @@ def mean(
     *,
     delta: float = 0.01,
     outliers: float = 0,
+    gentle: bool = False,
+    nan_policy: array_api.NanPolicy = "propagate",
 ) -> jax.Array:
-    """`smoothmean.mean` with its default estimator, as a differentiable function of a JAX array.
+    """`smoothmean.mean` (the default or the gentle one) as a differentiable function of a JAX array.
 
     It runs on the array's device, copies nothing to the host, and works under `jax.grad`,
     `jax.vmap` and `jax.jit`, where all arguments but `x` must be static. See
-    docs/reference/pytorch.md.
+    docs/reference/devices.md.
 
     Parameters
     ----------
@@ -47,8 +74,13 @@ def mean(
     delta : float
         In (0, 0.5). A smaller δ clips more.
     outliers : int or float
-        How many more arbitrary values to withstand in each slice, beyond the 2 at δ = 0.01.
-        Between 0 and 0.5 it is a share of the slice.
+        How many more arbitrary values to withstand in each slice. Between 0 and 0.5 it is a share
+        of the slice. Without it, and at δ = 0.01, a slice of nine or more withstands two, one of
+        five to eight withstands one, and a shorter one none (the gentle mean: one, from three).
+    gentle : bool
+        Take the plain mean unless a value stands far out, and let that value fade.
+    nan_policy : str
+        With "propagate", NaN makes its slice NaN. "omit" leaves it out, with a derivative of 0.
 
     Returns
     -------
@@ -67,7 +99,10 @@ def mean(
     -----
     The value is c + s·mean(ψ((x − c)/s)), where the center c and the scale s are tuned from the
     data. Derivatives pass through c and s too. A slice's derivatives sum to 1, and a clipped
-    value's is 0.
+    value's is 0. In the gentle mean, that of a value that fades is slightly negative.
+
+    Booleans give their plain mean. No `ClippingWarning` is given, as it would have to wait for the
+    device.
 
     References
     ----------
@@ -88,18 +123,22 @@ def mean(
         raise TypeError(checks.must_be("x", "a JAX array, or a NumPy array without a mask", x))
     if not jnp.isdtype(dtype := jnp.result_type(x), ("real floating", "integral", "bool")):
         raise TypeError(checks.must_be("x", "of a floating, integer or boolean type", dtype))
-    options = {"axis": axis, "keepdims": keepdims, "delta": delta, "outliers": outliers}
+    options = {
+        "axis": axis,
+        "keepdims": keepdims,
+        "delta": delta,
+        "outliers": outliers,
+        "gentle": gentle,
+    }
     for name, option in options.items():
         if isinstance(option, jax.core.Tracer):
             raise TypeError(f"{name} decides what is compiled; pass it in static_argnames")
+    axes = array_api.parse_axes("axis", axis, np.ndim(x))
+    keepdims = checks.flag("keepdims", keepdims)
+    rule = array_api.parse_rule(delta, outliers, gentle, nan_policy)
+    if dtype == np.bool_:  # neither of two values can be an outlier
+        return jnp.mean(x, axes, np.float32, keepdims=keepdims)
     if not jnp.issubdtype(dtype, jnp.floating):
         dtype = np.dtype(np.float64 if dtype.itemsize == 8 else np.float32)
-    values = jnp.asarray(x, dtype)
-    result: jax.Array = _compiled_mean(
-        values,
-        array_api.parse_axes("axis", axis, values.ndim),
-        checks.flag("keepdims", keepdims),
-        checks.delta(delta),
-        checks.outliers(outliers),
-    )
+    result: jax.Array = _compiled_mean(jnp.asarray(x, dtype), axes, keepdims, rule)
     return result

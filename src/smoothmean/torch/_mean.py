@@ -1,4 +1,4 @@
-"""The default estimator on tensors."""
+"""The default and the gentle mean of tensors, by the quickest route that can take them."""
 
 from collections.abc import Sequence
 
@@ -7,12 +7,7 @@ from torch import Tensor
 
 from smoothmean._for_integrations import array_api
 from smoothmean._util import checks
-from smoothmean.torch import _namespace
-from smoothmean.torch._mean_in_core import can_be_read, mean_in_core
-
-
-def _largest(x: Tensor, count: int) -> Tensor:
-    return torch.topk(x, count).values
+from smoothmean.torch._routes import core, portable
 
 
 def mean(
@@ -22,11 +17,14 @@ def mean(
     *,
     delta: float = 0.01,
     outliers: float = 0,
+    gentle: bool = False,
+    nan_policy: array_api.NanPolicy = "propagate",
 ) -> Tensor:
-    """`smoothmean.mean` with its default estimator, as a differentiable function of a tensor.
+    """`smoothmean.mean` (the default or the gentle one) as a differentiable function of a tensor.
 
     It runs on the tensor's device, copies nothing to the host, and works under `torch.vmap` and
-    `torch.compile`. On the CPU, outside those, it uses the C core. See docs/reference/pytorch.md.
+    `torch.compile`. Outside function transforms it uses the C core on the CPU, and a Triton kernel
+    for wide tensors on a GPU. See docs/reference/devices.md.
 
     Parameters
     ----------
@@ -37,8 +35,13 @@ def mean(
     delta : float
         In (0, 0.5). A smaller δ clips more.
     outliers : int or float
-        How many more arbitrary values to withstand in each slice, beyond the 2 at δ = 0.01.
-        Between 0 and 0.5 it is a share of the slice.
+        How many more arbitrary values to withstand in each slice. Between 0 and 0.5 it is a share
+        of the slice. Without it, and at δ = 0.01, a slice of nine or more withstands two, one of
+        five to eight withstands one, and a shorter one none (the gentle mean: one, from three).
+    gentle : bool
+        Take the plain mean unless a value stands far out, and let that value fade.
+    nan_policy : str
+        With "propagate", NaN makes its slice NaN. "omit" leaves it out, with a derivative of 0.
 
     Returns
     -------
@@ -60,7 +63,10 @@ def mean(
     -----
     The value is c + s·mean(ψ((x − c)/s)), where the center c and the scale s are tuned from the
     data. Derivatives pass through c and s too. A slice's derivatives sum to 1, and a clipped
-    value's is 0.
+    value's is 0. In the gentle mean, that of a value that fades is slightly negative.
+
+    Booleans give their plain mean. No `ClippingWarning` is given, as it would have to wait for the
+    device.
 
     References
     ----------
@@ -82,25 +88,18 @@ def mean(
         raise TypeError(checks.must_be("x", "of a floating, integer or boolean type", x.dtype))
     if x.is_nested or x.layout != torch.strided:
         raise TypeError("x must be a dense tensor, got a sparse or nested one")
-    if not x.is_floating_point():
-        x = x.to(torch.get_default_dtype())
     # As in torch.mean, no dimensions mean all of them, and a scalar has the dimensions 0 and -1.
     named = array_api.parse_axes("dim", dim, max(x.ndim, 1))
     axes = named if named and x.ndim else tuple(range(x.ndim))
     keepdim = checks.flag("keepdim", keepdim)
-    delta, outliers = checks.delta(delta), checks.outliers(outliers)
+    rule = array_api.parse_rule(delta, outliers, gentle, nan_policy)
+    if x.dtype == torch.bool:  # neither of two values can be an outlier
+        return torch.mean(x, axes, keepdim, dtype=torch.get_default_dtype())
+    if not x.is_floating_point():
+        x = x.to(torch.get_default_dtype())
 
-    def in_tensors(x: Tensor, keepdim: bool = False) -> Tensor:
-        library = array_api.Library(_namespace, _largest, torch.detach)
-        result: Tensor = array_api.mean(library, x, axes, keepdim, delta, outliers)
-        return result
-
-    if not (can_be_read(x) and x.numel()):
-        return in_tensors(x, keepdim)
-    if x.itemsize < 4:
-        value = mean_in_core(x.float(), axes, delta, outliers, in_tensors).to(x.dtype)
-    else:
-        value = mean_in_core(x, axes, delta, outliers, in_tensors)
+    route = core if core.takes(x, rule) else portable
+    value: Tensor = route.mean(x, axes, rule)
     if keepdim:
         return value.reshape([1 if axis in axes else n for axis, n in enumerate(x.shape)])
     return value

@@ -72,7 +72,11 @@ are_functorch_transforms_active: Callable[[], bool] = _find(
     "torch._C._are_functorch_transforms_active"
 )
 add_batch_dim: Callable[[Tensor, int, int], Tensor] = _find("torch._C._functorch._add_batch_dim")
+get_unwrapped: Callable[[Tensor], Tensor] = _find("torch._C._functorch.get_unwrapped")
 is_batchedtensor: Callable[[Tensor], bool] = _find("torch._C._functorch.is_batchedtensor")
+is_functorch_wrapped_tensor: Callable[[Tensor], bool] = _find(
+    "torch._C._functorch.is_functorch_wrapped_tensor"
+)
 is_legacy_batchedtensor: Callable[[Tensor], bool] = _find(
     "torch._C._functorch.is_legacy_batchedtensor"
 )

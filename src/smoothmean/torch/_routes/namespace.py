@@ -4,17 +4,23 @@ PyTorch takes `axis` and `keepdims` for its own keywords. array-api-compat does 
 `smoothmean.torch` must import wherever PyTorch alone is installed.
 """
 
+import torch
 from torch import (
     Tensor,
     abs,
-    any,
+    arange,
     clip,
     concat,
-    dtype,
     finfo,
     float32,
+    full_like,
+    iinfo,
+    int32,
+    isfinite,
     isinf,
     isnan,
+    maximum,
+    minimum,
     ones_like,
     reshape,
     sqrt,
@@ -22,31 +28,45 @@ from torch import (
     where,
     zeros_like,
 )
-from torch import amin as min
 from torch import cumsum as cumulative_sum
 from torch import permute as permute_dims
 
 __all__ = [
     "abs",
-    "any",
+    "arange",
     "astype",
     "clip",
     "concat",
     "cumulative_sum",
     "finfo",
+    "flip",
     "float32",
+    "full_like",
+    "iinfo",
+    "int32",
+    "isfinite",
     "isinf",
     "isnan",
-    "min",
+    "maximum",
+    "minimum",
     "ones_like",
     "permute_dims",
     "reshape",
     "sqrt",
     "sum",
+    "take_along_axis",
     "where",
     "zeros_like",
 ]
 
 
-def astype(x: Tensor, dtype: dtype) -> Tensor:
+def astype(x: Tensor, dtype: torch.dtype) -> Tensor:
     return x.to(dtype)
+
+
+def flip(x: Tensor, axis: int) -> Tensor:
+    return torch.flip(x, (axis,))
+
+
+def take_along_axis(x: Tensor, indices: Tensor, axis: int) -> Tensor:
+    return torch.take_along_dim(x, indices.long(), axis)

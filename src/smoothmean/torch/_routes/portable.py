@@ -1,0 +1,63 @@
+"""The mean in PyTorch's own operations, which serve on any device and under any transform."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.fx.experimental.symbolic_shapes import has_static_value
+
+from smoothmean._for_integrations import array_api
+from smoothmean._for_integrations.array_api import Axes, Library, Rule
+from smoothmean._for_integrations.array_api.library import merge_outermost
+from smoothmean.torch._routes import namespace
+from smoothmean.torch._routes.watchers import may_be_differentiated
+
+# topk takes one slice at a time, which is slow if they are many and short. Merging whole rows is
+# quicker for lists and slices up to these lengths, though it takes more operations.
+_LONGEST_MERGED_LIST = 6
+_LONGEST_MERGED_SLICE = 256
+
+
+def mean(x: Tensor, axes: Axes, rule: Rule) -> Tensor:
+    library = Library(namespace, torch.detach, _totals, _outermost)
+    value: Tensor = array_api.mean(library, x, axes, rule, differentiable=may_be_differentiated(x))
+    return value
+
+
+def slopes(x: Tensor, gradient: Tensor, axes: Axes, rule: Rule) -> Tensor:
+    """The backward pass of the other routes, in the cases that they leave to this one."""
+    needs_graph = torch.is_grad_enabled()  # for a derivative of a higher order
+    with torch.enable_grad():
+        # A view keeps this inner pass from running the hooks of x.
+        x = x.view_as(x) if x.requires_grad else x.detach().requires_grad_()
+        value = mean(x, axes, rule)
+    return torch.autograd.grad(value, x, gradient, create_graph=needs_graph)[0]
+
+
+def _totals(tensors: Sequence[Tensor]) -> list[Tensor]:
+    return [tensor.sum(0) for tensor in tensors]
+
+
+def _outermost(x: Tensor, count: int, largest: bool) -> Tensor:
+    if count == 1:
+        return x.amax(0, keepdim=True) if largest else x.amin(0, keepdim=True)
+    # Merging would tie a compiled graph to one length of the slices.
+    length = x.shape[0]
+    if count <= _LONGEST_MERGED_LIST and has_static_value(length):  # noqa: SIM102
+        if length <= _LONGEST_MERGED_SLICE:
+            return torch.cat(_merge_halves([x], count, largest))
+    return torch.topk(x, count, 0, largest).values  # it counts NaN as the largest value
+
+
+def _merge_halves(lists: list[Tensor], count: int, largest: bool) -> list[Tensor]:
+    """Row i of the `lists` is one list, outermost first. Merges them all into a single row."""
+    odd_ones = []
+    while (length := lists[0].shape[0]) > 1:
+        half = length // 2
+        if length % 2:
+            odd_ones.append([rows[-1:] for rows in lists])
+        first, second = [rows[:half] for rows in lists], [rows[half : 2 * half] for rows in lists]
+        lists = merge_outermost(namespace, first, second, count, largest)
+    for odd_one in odd_ones:
+        lists = merge_outermost(namespace, lists, odd_one, count, largest)
+    return lists
