@@ -59,7 +59,7 @@ def mean(
     gentle: bool = False,
     nan_policy: array_api.NanPolicy = "propagate",
 ) -> jax.Array:
-    """`smoothmean.mean` (the default or the gentle one) as a differentiable function of a JAX array.
+    """`smoothmean.mean` (default or gentle) as a differentiable function of a JAX array.
 
     It runs on the array's device, copies nothing to the host, and works under `jax.grad`,
     `jax.vmap` and `jax.jit`, where all arguments but `x` must be static. See

@@ -20,7 +20,7 @@ def mean(
     gentle: bool = False,
     nan_policy: array_api.NanPolicy = "propagate",
 ) -> Tensor:
-    """`smoothmean.mean` (the default or the gentle one) as a differentiable function of a tensor.
+    """`smoothmean.mean` (default or gentle) as a differentiable function of a tensor.
 
     It runs on the tensor's device, copies nothing to the host, and works under `torch.vmap` and
     `torch.compile`. Outside function transforms it uses the C core on the CPU, and a Triton kernel

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.fx.experimental.symbolic_shapes import has_static_value
 
 from smoothmean._for_integrations import array_api
 from smoothmean._for_integrations.array_api import Axes, Library, Rule
@@ -41,12 +40,20 @@ def _totals(tensors: Sequence[Tensor]) -> list[Tensor]:
 def _outermost(x: Tensor, count: int, largest: bool) -> Tensor:
     if count == 1:
         return x.amax(0, keepdim=True) if largest else x.amin(0, keepdim=True)
-    # Merging would tie a compiled graph to one length of the slices.
     length = x.shape[0]
-    if count <= _LONGEST_MERGED_LIST and has_static_value(length):  # noqa: SIM102
-        if length <= _LONGEST_MERGED_SLICE:
-            return torch.cat(_merge_halves([x], count, largest))
+    if _is_fixed(length) and length <= _LONGEST_MERGED_SLICE and count <= _LONGEST_MERGED_LIST:
+        return torch.cat(_merge_halves([x], count, largest))
     return torch.topk(x, count, 0, largest).values  # it counts NaN as the largest value
+
+
+def _is_fixed(length: int) -> bool:
+    """False if a graph is being traced for any length. Merging would tie it to one."""
+    if not torch.compiler.is_compiling():
+        return isinstance(length, int)
+    # This takes a second to import, unless the compiler has done so already.
+    from torch.fx.experimental.symbolic_shapes import has_static_value
+
+    return has_static_value(length)
 
 
 def _merge_halves(lists: list[Tensor], count: int, largest: bool) -> list[Tensor]:
