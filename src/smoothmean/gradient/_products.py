@@ -103,8 +103,10 @@ class Products:
         self.count, self.dtype, self._options = count, values.dtype, options
         self._factors, self._values = factors, values
         self._samples, self._transposed = samples, transposed
-        is_listed = isinstance(factors, FactorLists)
-        self._height = len(factors.edges) - 1 if is_listed else factors.shape[1]
+        if isinstance(factors, FactorLists):
+            self._height = len(factors.edges) - 1
+        else:
+            self._height = factors.shape[1]
         self._width = values.shape[1]
         self.size = self._height * self._width
 

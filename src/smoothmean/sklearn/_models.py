@@ -101,8 +101,9 @@ class RobustRegressor(RegressorMixin, _LinearModel):  # type: ignore[misc]
     delta : float, default=0.01
         As in `smoothmean.mean`. A smaller value clips harder.
     outliers : int or float, default=0
-        How many arbitrary rows to withstand, beyond the two that the default `delta` allows. A
-        number between 0 and 0.5 is a share of the rows given to `fit`, rounded down.
+        How many arbitrary rows to withstand, beyond those that the default `delta` allows: two of
+        nine rows or more, one of five to eight, and none of fewer. A number between 0 and 0.5 is
+        a share of the rows given to `fit`, rounded down.
     max_iter : int, default=1000
         The most steps to take before giving up with a `ConvergenceWarning`.
     tol : float, default=1e-5

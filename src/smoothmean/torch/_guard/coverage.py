@@ -56,6 +56,7 @@ class Coverage(Shared):
         model = self.model
         if model is None or self.is_removed:
             return
+        # This runs at every step, so it stops here unless a module or a parameter has come or gone.
         parts = [
             (weakref.ref(module), len(_private.attribute(module, "_parameters")))
             for module in model.modules()
@@ -64,6 +65,7 @@ class Coverage(Shared):
             return
         self._scanned = parts
 
+        # A parametrization's modules compute a weight, and their outputs have no rows.
         of_weights = {
             part
             for module in model.modules()

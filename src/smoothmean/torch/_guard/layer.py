@@ -35,7 +35,8 @@ def _written_back(original: Any, rebuilt: Any) -> Any:
     """`rebuilt`, in the very dicts and lists of `original`, which the caller may hold too."""
     if isinstance(original, (dict, list)):
         for key in list(original) if isinstance(original, dict) else range(len(original)):
-            if (value := _written_back(original[key], rebuilt[key])) is not original[key]:
+            value = _written_back(original[key], rebuilt[key])
+            if value is not original[key]:
                 original[key] = value
         return original
     if type(original) is tuple:
@@ -137,6 +138,7 @@ class GuardedLayer:
             output = type(module).forward(module, *args, **kwargs)
 
         if not parameters:
+            # There is nothing to guard, but the watch may want to search this output's graph.
             is_shown = is_recording and module.training and not judge.shared.is_paused
             if is_shown and not torch.compiler.is_compiling() and self.observer is not None:
                 self.observer(output)
@@ -175,13 +177,16 @@ class GuardedLayer:
     def _input_norms(
         self, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> Tensor | None:
+        """Each row's norm over the layer's measured inputs, or None if it has none with rows."""
         given = args[: self._measured]
         if self._measured and not (len(given) == self._measured and isinstance(given[0], Tensor)):
+            # They came by keyword, or inside a container. Keywords count in the signature's order.
             named = [kwargs[name] for name in self._argument_names if name in kwargs]
             leaves = _private.tree_leaves([args, named or kwargs])
             given = tuple(leaf for leaf in leaves if isinstance(leaf, Tensor))[: self._measured]
         total, previous = None, None
         for value in given:
+            # Self-attention is given one tensor three times, which counts once.
             if value is not previous and rows.has_rows(value):
                 axis = rows.row_axis(module, value.ndim, self.judge.settings.batch_dim)
                 if total is None or rows.count(value, axis) == total.shape[0]:
@@ -192,17 +197,20 @@ class GuardedLayer:
     def _guard_nested(
         self, module: nn.Module, output: Any, parameters: list[Tensor], input_norms: Tensor | None
     ) -> Any:
+        """Guards the tensors in a tuple, dict or other container that the layer has returned."""
         if isinstance(module, nn.RNNBase):
             is_packed = isinstance(output, tuple) and isinstance(output[0], PackedSequence)
-            self.packing = output[0][1:] if is_packed else None
+            self.packing = output[0][1:] if is_packed else None  # all its fields but the data
         leaves, structure = _private.tree_flatten(output)
-        axes: dict[int, rows.Axis] = {}
+        axes: dict[int, rows.Axis] = {}  # by the places of the leaves that have yet to be guarded
         for place, leaf in enumerate(leaves):
             if rows.has_rows(leaf) and leaf.requires_grad:
                 batch_dim = self.judge.settings.batch_dim
                 axes[place] = rows.row_axis(module, leaf.ndim, batch_dim, is_main=not axes)
         if not axes:
             return output
+        # Each round takes the leaves that have as many rows as the first one left. A dict by the
+        # count would be simpler, but under `torch.compile` a count may be a symbol.
         number = 0
         while axes:
             counts = [rows.count(leaves[place], axis) for place, axis in axes.items()]

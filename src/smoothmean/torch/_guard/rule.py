@@ -55,13 +55,21 @@ class Call(NamedTuple):
     factors: Tensor
 
 
+class Refresh(NamedTuple):
+    """What the long view keeps of the passes between two refreshes."""
+
+    largest: Tensor  # a few sizes from each pass
+    passes: int
+    rows: int
+
+
 def knee(values: Tensor, budget: float | Tensor, most: float) -> Tensor:
     """The τ that solves Σ min(v²/τ², 1) = budget, or infinity if too few values are positive.
 
     With the k largest values clipped, τ² is the sum of the other squares over budget − k. Any
     wrong k gives too large a τ. `most` is a number that the budget does not exceed.
     """
-    choices = min(math.ceil(most), len(values))
+    choices = min(math.ceil(most), len(values))  # of k, which runs down to 0 in the next lines
     sums = values.sort().values.square_().cumsum(0)[-choices:]
     left = budget - torch.arange(choices - 1, -1, -1, device=sums.device, dtype=sums.dtype)
     root = torch.where(left > 0, sums / left, math.inf).amin().sqrt_()
@@ -96,9 +104,9 @@ class Rule:
         self._one = torch.ones((), device=device, dtype=dtype)
         self._new: list[list[Call]] = []  # the passes since the last refresh
         self._recent: list[Tensor] = []  # the sizes of each pass in the memory
-        self._recent_norms = torch.zeros(0, device=device, dtype=dtype)
-        # For each refresh: its passes' largest sizes, and its counts of passes and of rows.
-        self._long_view: list[tuple[Tensor, int, int]] = []
+        self._recent_norms = torch.zeros(0, device=device, dtype=dtype)  # and their norms
+        self._long_view: list[Refresh] = []
+        # For the report: the rows up to the last refresh, those clipped, and the shares kept.
         self._rows = 0
         self._clipped = torch.zeros((), device=device, dtype=torch.int64)
         self._kept = torch.zeros((), device=device, dtype=dtype)
@@ -121,6 +129,7 @@ class Rule:
             alone._new = [[Call(pulls, input_norms, clipped_by, torch.ones_like(pulls))]]
             limit = alone._refresh()
         sizes = pulls if input_norms is None else torch.hypot(input_norms, self._one) * pulls
+        # min(1, τ/r, FAR·τ²/r²). fmin turns the NaN of 0/0 or ∞/∞ into 1.
         factors = torch.div(limit, sizes).to(self.dtype).fmin(self._one)
         factors = factors.minimum(factors.square().mul_(FAR))
         self._new[-1].append(Call(pulls, input_norms, clipped_by, factors))
@@ -132,6 +141,7 @@ class Rule:
         pulls, input_norms, clipped_by, factors = zip(*calls, strict=True)
 
         def joined(parts: tuple[Tensor | None, ...], absent: float) -> Tensor:
+            """The rows of a call that has no such tensor get the value `absent`."""
             if all(part is None for part in parts):
                 return self._one.new_full((sum(map(Tensor.numel, pulls)),), absent)
             pairs = zip(parts, pulls, strict=True)
@@ -162,11 +172,12 @@ class Rule:
 
     def _bounded(self, sizes: Tensor) -> Tensor:
         """Low enough for products, and sums of squares, to be finite."""
+        # The square is then the largest number to the power 0.8, which leaves room for a long sum.
         return sizes.nan_to_num_(0).clamp_(max=torch.finfo(self.dtype).max ** 0.4)
 
     def _refresh(self) -> Tensor:
         """Moves the new passes into the memory, and finds the limit."""
-        log_delta, outliers, memory, _ = self.settings
+        outliers = self.settings.outliers
         pulls, lengths, clipped_by, factors = self._new_rows()
         self._rows, self._clipped, self._kept = self._tally(self._bounded(lengths * pulls), factors)
 
@@ -177,10 +188,18 @@ class Rule:
         # are undone, or each layer would start to believe a size only after the one before it.
         weights = torch.minimum(lengths, usual_length.square() / lengths)
         passes = self._by_pass(self._bounded(weights * pulls / clipped_by))
-        table = pad_sequence(passes, batch_first=True)
         is_first_judge = self._new[-1][0].clipped_by is None
         self._new = []
 
+        rows = self._remember(passes)
+        return self._size_limit(rows) * (1 if is_first_judge else LENIENCE)
+
+    def _remember(self, passes: list[Tensor]) -> int:
+        """Adds these passes' sizes, and forgets old ones. Returns the count of rows in memory."""
+        log_delta, memory = self.settings.log_delta, self.settings.memory
+        table = pad_sequence(passes, batch_first=True)  # a row for each pass, filled up with zeros
+
+        # However many rows they have, enough passes stay to outvote a few bad ones.
         self._recent += passes
         rows = sum(map(Tensor.numel, self._recent))  # `len` takes ten times as long
         while len(self._recent) - 1 >= max(REFRESH, 2 * log_delta):
@@ -192,26 +211,27 @@ class Rule:
 
         # With so few from each pass, the witnesses come from at least L/2 passes.
         largest = table.topk(min(2 * WITNESSES, table.shape[1])).values.flatten()
-        self._long_view.append((largest, len(passes), n))
-        while sum(count for _, count, _ in self._long_view[1:]) >= LONG_VIEW:
+        self._long_view.append(Refresh(largest, len(passes), sum(map(Tensor.numel, passes))))
+        while sum(each.passes for each in self._long_view[1:]) >= LONG_VIEW:
             del self._long_view[0]
-
-        return self._size_limit(rows) * (1 if is_first_judge else LENIENCE)
+        return rows
 
     def _size_limit(self, rows: int) -> Tensor:
-        log_delta, outliers, _, _ = self.settings
+        """τ, from the memory, which holds this many rows."""
+        log_delta, outliers = self.settings.log_delta, self.settings.outliers
         witnesses = WITNESSES * log_delta
         sizes = torch.cat(self._recent)
         if rows <= log_delta:
             return limit_of_a_few(sizes)
-        budget = (LARGEST_BUDGET * sizes.sign().sum()).clamp_(log_delta / 2, witnesses)
+        positive = sizes.sign().sum()
+        budget = (LARGEST_BUDGET * positive).clamp_(log_delta / 2, witnesses)
         limit = knee(sizes, budget + outliers * rows, witnesses + outliers * rows)
         # Counting a pass as one value keeps the rows of a bad batch from vouching for each other.
         if len(self._recent) > log_delta:
             limit = limit.minimum(knee(self._recent_norms, log_delta / 2, log_delta / 2))
         # What recurs is not clipped. Declared outliers are no witnesses.
-        largest, _, counts = zip(*self._long_view, strict=True)
-        candidates, rank = torch.cat(largest), math.ceil(witnesses + outliers * sum(counts))
+        candidates = torch.cat([each.largest for each in self._long_view])
+        rank = math.ceil(witnesses + outliers * sum(each.rows for each in self._long_view))
         if rank <= len(candidates):
             limit = limit.maximum(candidates.topk(rank).values[-1])
         return limit
@@ -231,7 +251,7 @@ class Rule:
             "new": [[narrowed(call) for call in calls] for calls in self._new],
             "recent": list(self._recent),
             "recent_norms": self._recent_norms,
-            "long_view": list(self._long_view),
+            "long_view": [tuple(each) for each in self._long_view],
             "tally": (self._rows, self._clipped, self._kept),
         }
 
@@ -241,7 +261,7 @@ class Rule:
         rule.passes, rule._limit = state["passes"], state["limit"]
         rule._new = [[Call(*call) for call in calls] for calls in state["new"]]
         rule._recent, rule._recent_norms = list(state["recent"]), state["recent_norms"]
-        rule._long_view = [(sizes, passes, rows) for sizes, passes, rows in state["long_view"]]
+        rule._long_view = [Refresh(*each) for each in state["long_view"]]
         rule._rows, rule._clipped, rule._kept = state["tally"]
         return rule
 

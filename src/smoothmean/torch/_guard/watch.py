@@ -121,10 +121,10 @@ class Watch:
             names = list(dict.fromkeys(reversed(names)))  # gradients arrive last layer first
             shown = [repr(name) for name in names[:_NAMES_SHOWN]]
             more = f" and {len(names) - len(shown)} more" if len(names) > len(shown) else ""
-            subject = f"the {noun}" if len(names) == 1 else f"the {noun}s"
+            if len(names) > 1:
+                noun, cause = f"{noun}s", f"for each, {cause}"
             warn_caller(
-                f"robustify does not cover {subject} {', '.join(shown)}{more}: "
-                f"{'for each, ' * (len(names) > 1)}{cause}. "
+                f"robustify does not cover the {noun} {', '.join(shown)}{more}: {cause}. "
                 "Only the layers between it and the loss clip its gradient"
             )
 

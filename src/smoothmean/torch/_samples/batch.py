@@ -16,7 +16,8 @@ def map_tensors(change: Callable[[Tensor], Any], data: Any) -> Any:
         return {key: map_tensors(change, item) for key, item in data.items()}
     if isinstance(data, tuple | list):
         items = [map_tensors(change, item) for item in data]
-        return getattr(data, "_make", type(data))(items)
+        # A named tuple takes its items one by one, unless it is built by `_make`.
+        return data._make(items) if hasattr(data, "_make") else type(data)(items)
     return data
 
 
@@ -46,12 +47,12 @@ class Batch(NamedTuple):
         return cls(inputs, targets, shapes[0][0])
 
     def tensors(self) -> list[Tensor]:
-        return tensors_in(self[:2])
+        return tensors_in((self.inputs, self.targets))
 
     def holding(self, tensors: Iterable[Tensor], size: int) -> "Batch":
         """The same structure around other tensors."""
         others = iter(tensors)
-        inputs, targets = map_tensors(lambda _: next(others), self[:2])
+        inputs, targets = map_tensors(lambda _: next(others), (self.inputs, self.targets))
         return Batch(inputs, targets, size)
 
     def rows(self, chosen: range | list[int]) -> "Batch":
@@ -65,4 +66,5 @@ class Batch(NamedTuple):
     def chunks(self, size: int) -> list["Batch"]:
         if size >= self.size:
             return [self]
-        return [self.rows(range(self.size)[at : at + size]) for at in range(0, self.size, size)]
+        firsts = range(0, self.size, size)
+        return [self.rows(range(first, min(first + size, self.size))) for first in firsts]

@@ -30,6 +30,7 @@ def reaches_beyond(roots: Iterable[Tensor], known: Iterable[Tensor]) -> bool:
     seen = set(waiting)
     while waiting:
         node = waiting.pop()
+        # The graph ends in a node for each leaf, which holds that leaf as its `variable`.
         if not node.next_functions and id(getattr(node, "variable", None)) not in allowed:
             return True
         for following, _ in node.next_functions:
@@ -78,17 +79,18 @@ class Forward(ABC):
         """The output tensors, and last the loss if it is wanted."""
         with Frequencies(iter(self._counts)) if self._counts else nullcontext():
             outputs = self._objective.outputs(sample)
-        tensors, places = [], self._layout.places
+        tensors: list[Tensor] = []
         if self._layout.is_known:
             self._leaves, self._structure = _private.tree_flatten(outputs)
-            tensors = [leaf for leaf in self._leaves if isinstance(leaf, Tensor)]
-            pairs = zip(tensors, places, strict=True)
-            tensors = [place.as_batch(tensor) if place else tensor for tensor, place in pairs]
-            if any(place and place.squeezed for place in places):
+            returned = [leaf for leaf in self._leaves if isinstance(leaf, Tensor)]
+            # A model that ends in squeeze() drops the axis of a batch of one, so it is put back.
+            for tensor, place in zip(returned, self._layout.places, strict=True):
+                tensors.append(place.as_batch(tensor) if place else tensor)
+            if any(place and place.squeezed for place in self._layout.places):
                 outputs = self.rebuilt(tensors)
         if not self._with_loss:
             return tensors
-        # The loss may change them in place.
+        # The outputs are now needed only to check the loss, which may change them in place.
         kept = [tensor.detach().clone() for tensor in tensors] if self._layout.is_by_sample else []
         return [*kept, self._objective.loss(outputs, sample.targets)]
 

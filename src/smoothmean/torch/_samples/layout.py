@@ -29,24 +29,32 @@ class Place(NamedTuple):
     def as_batch(self, of_one: Tensor) -> Tensor:
         return of_one.unsqueeze(self.axis) if self.squeezed else of_one
 
+    @property
+    def _sample_axis(self) -> int:
+        """Where the samples are, once `axis` is split into them and each one's own entries."""
+        return self.axis + 1 if self.interleaved else self.axis
+
     def joined(self, stacked: Tensor) -> Tensor:
         """From batches of one, stacked along a first axis."""
-        return stacked.movedim(0, self.axis + self.interleaved).flatten(self.axis, self.axis + 1)
+        return stacked.movedim(0, self._sample_axis).flatten(self.axis, self.axis + 1)
 
     def one_of_two(self, output: Tensor, which: int) -> Tensor:
         half = output.shape[self.axis] // 2
         pair = torch.unflatten(output, self.axis, (half, 2) if self.interleaved else (2, half))
-        return pair.select(self.axis + self.interleaved, which)
+        return pair.select(self._sample_axis, which)
 
 
 def _places_by_shape(one: torch.Size, two: torch.Size) -> list[Place]:
+    """Those that fit the shapes of an output for one sample and for two, the likeliest first."""
     places = []
     for axis, extent in enumerate(two):
         before, after = two[:axis], two[axis + 1 :]
         if extent == 2 and one == (*before, *after):
             places.append(Place(axis, squeezed=True))
         elif extent % 2 == 0 and one == (*before, extent // 2, *after):
-            places += [Place(axis), Place(axis, interleaved=True)][: 1 + (extent > 2)]
+            places.append(Place(axis))
+            if extent > 2:  # with one entry for each sample, the two orders are the same
+                places.append(Place(axis, interleaved=True))
     return places
 
 
@@ -91,6 +99,8 @@ def _unlike_the_first(batch: Batch) -> int:
 
 
 class _Rehearsal:
+    """Runs the model on a `pair` of rows, alone and together, and remembers what it gave."""
+
     def __init__(self, rehearse: Callable[[Batch], tuple[Any, bool]], batch: Batch) -> None:
         self._rehearse, self._batch = rehearse, batch
         self._latest: dict[tuple[int, ...], list[Tensor]] = {}
@@ -98,6 +108,7 @@ class _Rehearsal:
         self.pair = 0, _unlike_the_first(batch)
 
     def on(self, *rows: int, again: bool = False) -> list[Tensor]:
+        """The output tensors for a batch of these rows."""
         if again or rows not in self._latest:
             outputs, self.is_random = self._rehearse(self._batch.rows(list(rows)))
             leaves = _private.tree_leaves(outputs)
@@ -115,20 +126,25 @@ class _Rehearsal:
         paired = place.one_of_two(both, which)
         if alone.shape != paired.shape or not differ(alone, paired):
             return False
-        # Batches of one size round alike, and draw the same random numbers.
+        # A difference may come from the batch's size alone. But batches of one size round alike,
+        # and draw the same random numbers, so the row is also tried beside a copy of itself.
         twins = self.on(row, row, again=again)[index]
         if twins.shape != both.shape:
             return False
-        return differ(paired, place.one_of_two(twins, which)) or (
-            not self.is_random and differ(alone, paired, 0.1, precision(alone))
-        )
+        if differ(paired, place.one_of_two(twins, which)):
+            return True
+        # The other row does not matter. The size still may, as in x / len(x), and a difference of
+        # a tenth is then more than rounding can explain.
+        return not self.is_random and differ(alone, paired, 0.1, precision(alone))
 
     def place(self, index: int) -> Place | None:
+        """Of this output: the first place at which a sample is the same alone and in a pair."""
         places = _places_by_shape(self.on(0)[index].shape, self.on(*self.pair)[index].shape)
         for place in places:
             trials = range(1 + _CONFIRMATIONS)
             if not all(self._depends_on_the_batch(index, place, trial > 0) for trial in trials):
                 return place
+        # If the output changes from run to run anyway, its differences prove nothing.
         if places and self._repeats(index):
             raise unsupported(
                 "the model's output for one sample depends on the rest of the batch, so a sample "

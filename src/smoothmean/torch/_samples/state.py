@@ -60,7 +60,11 @@ def _is_state(tensor: Tensor) -> bool:
 
 
 class ModuleState:
-    """The attributes, buffers and parameters of some modules, and their own lists and dicts."""
+    """The attributes, buffers and parameters of some modules, and their own lists and dicts.
+
+    A "holder" is any of the dicts in which those live. `_saved` has each holder with its entries at
+    the start, and `_expected` has it with the entries that it was last given.
+    """
 
     def __init__(self, modules: Iterable[nn.Module]) -> None:
         holders: list[Any] = []

@@ -34,6 +34,7 @@ class Tap(NamedTuple):
     def gradient(self, parameter: int, of_output: Tensor) -> Gradient:
         of_output = torch.unflatten(of_output, 0, self.inputs.shape[:2])
         if parameter == self.bias:
+            # The axes are the samples, their rows, the channels, and a convolution's positions.
             return Rows(of_output.sum([1, *range(3, of_output.ndim)]))
         if _private.version(self.inputs) != self.version:
             raise RuntimeError("a layer's input was changed in place after the layer had read it")
@@ -55,8 +56,10 @@ def _of_convolution(
     shape: torch.Size, settings: tuple[Any, ...], inputs: Tensor, of_output: Tensor
 ) -> Gradient:
     """With a group for each sample, the weight's gradient is not summed over them."""
-    n, (*geometry, groups) = len(inputs), settings
+    n = len(inputs)
+    *geometry, groups = settings
     weight_gradient = getattr(grad, f"conv{len(shape) - 2}d_weight")
+    # Each sample's rows become the batch, and the samples' channels are laid side by side.
     inputs, of_output = (tensor.transpose(0, 1).flatten(1, 2) for tensor in (inputs, of_output))
     rows = weight_gradient(inputs, (n * shape[0], *shape[1:]), of_output, *geometry, n * groups)
     return Rows(torch.unflatten(rows, 0, (n, shape[0])))
@@ -95,11 +98,12 @@ class Taps:
         if self._level is None or _private.maybe_current_level() != self._level:
             raise NotImplementedError("the model has a torch.func transform of its own")
         whole, axis = _private.unwrap_batched(self._stand_ins.get(id(inputs), inputs), self._level)
-        if axis is None:
+        if axis is None:  # the input is the same for all samples
             whole = whole.expand(self._count, *whole.shape)
         elif axis != 0:
             whole = whole.movedim(axis, 0)
 
+        # The axes between the samples and a row, such as a sequence's positions, become one.
         leading, row = whole.shape[: whole.ndim - row_axes], whole.shape[whole.ndim - row_axes :]
         rows = whole.reshape(len(whole), math.prod(leading[1:]), *row)
         output = layer(
