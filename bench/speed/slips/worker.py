@@ -6,7 +6,7 @@ it sends `Ready` when the case is set up, answers every request with a time, and
 
 import os
 import sys
-import timeit
+import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,6 +30,27 @@ class Ready(NamedTuple):
 class Ended(NamedTuple):
     problem: str | None = None
     skipped: bool = False
+
+
+def seconds_in_the_queue():
+    """How long this thread has waited for a core while others ran. Only Linux tells."""
+    try:
+        return int(Path("/proc/thread-self/schedstat").read_text().split()[1]) / 1e9
+    except OSError:
+        return 0.0
+
+
+def own_seconds(function, calls):
+    """The time of some calls, less what other programs took of it, which on a busy machine can be
+    most. Processor time would not do: it is blind to waiting, and to the loss of a second thread.
+    """
+    # The two clocks are read in this order so that no wait counts unless it is in the elapsed time.
+    start = time.perf_counter()
+    queued = seconds_in_the_queue()
+    for _ in range(calls):
+        function()
+    queued = seconds_in_the_queue() - queued
+    return time.perf_counter() - start - queued
 
 
 def last_line(report):
@@ -68,14 +89,13 @@ class Plugin:
         """Times only `ours`. Its rival here is the same call on the other build."""
 
         def run(label, ours, baseline, **_):
-            timer = timeit.Timer(ours, setup="import gc; gc.enable()")
-            seconds = timer.timeit(1)
+            seconds = own_seconds(ours, 1)
             self.pipe.send(Ready(label))
             while self.pipe.recv():
                 if seconds < WORTH_WARMING:
                     ours()
                 calls = max(1, int(SECONDS_PER_ROUND / seconds))
-                seconds = timer.timeit(calls) / calls
+                seconds = own_seconds(ours, calls) / calls
                 self.pipe.send(seconds)
 
         return run
