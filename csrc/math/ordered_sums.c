@@ -9,11 +9,15 @@
 
 /* Its square is beyond the plain ones, and its cube is still finite. */
 #define FARTHEST 0x1p300
+/* Its square is lost beside the plain ones, and its cube is still a normal number. */
+#define NEAREST 0x1p-300
 
 sm_terms sm_terms_of(const sm_ordered_sums *set, double x, double copies) {
     const double d = sm_clamp(sm_distance(x, set->pivot, set->unit), FARTHEST);
-    const double square = x == set->pivot ? 0 : sm_larger(d * d, DBL_MIN);
-    return (sm_terms){copies, copies * d, copies * square, copies * square * d};
+    /* Powers that underflow are slow, and would hide that x is not the pivot. */
+    const double size = sm_larger(fabs(d), x == set->pivot ? 0 : NEAREST);
+    const double square = size * size;
+    return (sm_terms){copies, copies * d, copies * square, copies * square * copysign(size, d)};
 }
 
 size_t sm_count_below(const double *ascending, size_t count, double limit) {

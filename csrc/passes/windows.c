@@ -22,7 +22,7 @@
 
 enum {
     /* A window with fewer values is fitted from its summary sooner than from a tree. */
-    FEWEST_FOR_A_TREE = 48,
+    FEWEST_FOR_A_TREE = 12,
     /* A bundle ends when this fraction of its first window has entered or left. A longer bundle
      * has a shorter overlap, which sends more of the values to the tree. */
     VALUES_PER_CHANGE = 2,
