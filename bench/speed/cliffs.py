@@ -3,6 +3,9 @@
 It crosses every public function that reads data with a few shapes, types, layouts and options, and
 prints the worst ratios at the usual size. It then measures each function's worst cases at ten times
 that size, where a ratio that grows shows a cost that grows faster than the job.
+
+A last search varies the values: huge and tiny magnitudes, markers for no data, and steep series.
+Each call is there compared with itself on ordinary values.
 """
 
 import argparse
@@ -10,7 +13,6 @@ import itertools
 import math
 import sys
 import warnings
-from collections import Counter
 from functools import partial
 from typing import NamedTuple
 
@@ -19,7 +21,8 @@ import numpy as np
 import smoothmean as sm
 from bench.speed.clock import SLOW, seconds_per_call
 from bench.speed.memory import extra_megabytes
-from smoothmean.gradient import Aggregator, linear_gradient
+from smoothmean import baselines
+from smoothmean.gradient import Aggregator, combine, linear_gradient
 
 # A ratio above this is a cliff.
 CLIFF = 15
@@ -39,6 +42,36 @@ STORAGE = {
 }
 
 
+def times(factor):
+    return lambda x: factor * x
+
+
+def marked(marker, share):
+    return lambda x: np.where(np.random.default_rng(3).random(x.shape) < share, marker, x)
+
+
+def geometric(first, last):
+    """Down each column, and so through each window and each batch."""
+    return lambda x: np.geomspace(first, last, len(x))[:, None] * (1 + np.abs(x))
+
+
+# Each makes a float64 matrix from one of ordinary values. The core changes its unit at 2^±200 and
+# 2^±600, and its vectors give up a little sooner, near 1e57 and 1e-57.
+VALUES = {
+    **{f"times {x:.0e}": times(x) for x in (1e-310, 1e-180, 1e-60, 1e57, 1e180, 1e300)},
+    "an offset of 1e15": lambda x: x + 1e15,
+    "1% at -9999": marked(-9999, 0.01),
+    "1% at float32's least": marked(float(np.finfo(np.float32).min), 0.01),
+    "1% at float64's least": marked(np.finfo(float).min, 0.01),
+    # About as many as the calls with `outliers` withstand, so that some samples are swept away.
+    "20% at float64's least": marked(np.finfo(float).min, 0.2),
+    "99% at float64's least": marked(np.finfo(float).min, 0.99),
+    "1% at infinity": marked(np.inf, 0.01),
+    "steep growth": geometric(1e-300, 1e300),
+    "steep decay": geometric(1e300, 1e-300),
+}
+
+
 def some_left_out(x):
     """True for nine values in ten, in the layout of x."""
     flags = np.empty_like(x, bool)
@@ -50,8 +83,17 @@ def with_nan(x):
     return np.where(some_left_out(x), x, np.float32(np.nan))
 
 
+def weights_for(x):
+    """They grow with the values, but stay ordinary where those do not."""
+    return np.minimum(np.abs(x), 10**6) + 1
+
+
 def of_mean(**options):
     return lambda x: (partial(sm.mean, x, 0, workers=1, **options), partial(np.mean, x, 0))
+
+
+def of_rival(function):
+    return lambda x: (partial(function, x, 0), partial(np.mean, x, 0))
 
 
 def of_where(x):
@@ -65,7 +107,7 @@ def of_nanmean(x, **options):
 
 
 def of_average(x, zeros=False, **options):
-    weights = (np.abs(x) + 1) * (some_left_out(x) if zeros else 1)
+    weights = weights_for(x) * (some_left_out(x) if zeros else 1)
     ours = partial(sm.average, x, 0, weights, workers=1, **options)
     return ours, partial(np.average, x, 0, weights)
 
@@ -91,7 +133,7 @@ def of_groups(x, weighted=False, **options):
 
     values = x.ravel("K")
     labels = np.random.default_rng(1).integers(x.shape[1], size=x.size)
-    weights = np.abs(values) + 1 if weighted else None
+    weights = weights_for(values) if weighted else None
     ours = partial(sm.group_mean, values, labels, weights=weights, workers=1, **options)
     return ours, lambda: pd.Series(values).groupby(labels).mean()
 
@@ -134,6 +176,12 @@ def of_linear_gradient(x, **options):
 
 def of_aggregator(x):
     return partial(Aggregator(workers=1).step, x), partial(np.mean, x, 0)
+
+
+def of_combine(x, **options):
+    senders = min(len(x), 100)
+    updates = list(np.array_split(x[: len(x) // senders * senders], senders))
+    return partial(combine, updates, **options), lambda: sum(updates) / len(updates)
 
 
 def of_torch(x, **options):
@@ -188,8 +236,13 @@ CALLS = {
     "linear_gradient": of_linear_gradient,
     "linear_gradient, outliers=0.2": partial(of_linear_gradient, outliers=0.2),
     "Aggregator": of_aggregator,
+    "combine": of_combine,
+    "combine, per_coordinate": partial(of_combine, per_coordinate=True),
     "torch.mean, backward": of_torch,
     "torch.mean, backward, outliers=0.2": partial(of_torch, outliers=0.2),
+    "median_of_means": of_rival(baselines.median_of_means),
+    "lee_valiant": of_rival(baselines.lee_valiant),
+    "gudermannian_mean": of_rival(baselines.gudermannian_mean),
     "psi": of_psi,
     "expected_psi": partial(of_psi, noise="mult_g"),
 }
@@ -208,7 +261,7 @@ def least_seconds(function):
     return first if first > SLOW else min(seconds_per_call(function) for _ in range(2))
 
 
-def measure(cases, size):
+def measure_storage(cases, size):
     draws = np.random.default_rng(2019).standard_t(3, size)
     for (shape, storage), calls in itertools.groupby(sorted(cases), lambda case: case[:2]):
         extents = SHAPES[shape](size)
@@ -220,6 +273,27 @@ def measure(cases, size):
             yield Row(ratio, max(extra, 0) * 1e6 / x.nbytes, case)
 
 
+def measure_values(cases, size):
+    """Each ratio is over the same call's time on ordinary values. Memory is not measured."""
+    draws = np.random.default_rng(2019).standard_t(3, size)
+    for (shape, call), kinds in itertools.groupby(
+        sorted(cases, key=shape_and_call), shape_and_call
+    ):
+        extents = SHAPES[shape](size)
+        x = draws[: math.prod(extents)].reshape(extents)
+        usual = least_seconds(CALLS[call](x)[0])
+        for case in kinds:
+            ours, _ = CALLS[call](VALUES[case[1]](x))
+            try:
+                yield Row(least_seconds(ours) / usual, math.nan, case)
+            except ValueError as error:
+                print(f"refused: {call}; {shape}; {case[1]}: {error}", file=sys.stderr)
+
+
+def shape_and_call(case):
+    return case[0], case[2]
+
+
 def show(title, rows, count, earlier=None):
     print(f"\n{title}\n{'ratio':>7}{'memory':>8}")
     for ratio, memory, case in sorted(rows, reverse=True)[:count]:
@@ -228,31 +302,42 @@ def show(title, rows, count, earlier=None):
     print(f"{sum(row.ratio > CLIFF for row in rows)} of {len(rows)} cases are above {CLIFF}")
 
 
+def search(measure, variants, given, size, title):
+    """Crosses the shapes and the calls with the variants, which are of storage or of values."""
+    cases = [
+        (shape, variant, call)
+        for shape, variant, call in itertools.product(SHAPES, variants, CALLS)
+        if given.only in call and (shape == "one sample" or not call.startswith(FLAT))
+    ]
+    usual = {row.case: row for row in measure(cases, size)}
+    show(f"{title}, {size:,} values", list(usual.values()), given.shown)
+    if given.no_growth:
+        return
+    # Each call's worst case, and its worst of one sample, in which n itself grows.
+    worst, worst_of_one_sample = {}, {}
+    for row in sorted(usual.values(), key=lambda row: row.ratio):
+        shape, _, call = row.case
+        worst[call] = row.case
+        if shape == "one sample":
+            worst_of_one_sample[call] = row.case
+    larger = list(measure({*worst.values(), *worst_of_one_sample.values()}, 10 * size))
+    show(f"{title}, {10 * size:,} values", larger, given.shown, usual)
+
+
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=10**6, help="the usual number of values")
     parser.add_argument("--only", default="", help="the calls whose names have this in them")
     parser.add_argument("--shown", type=int, default=SHOWN, help="rows in each table")
     parser.add_argument("--no-growth", action="store_true", help="skip ten times the size")
+    parser.add_argument("--search", choices=["storage", "values"], help="run only this one")
     given = parser.parse_args(arguments)
-    cases = [
-        (shape, storage, call)
-        for shape, storage, call in itertools.product(SHAPES, STORAGE, CALLS)
-        if given.only in call and (shape == "one sample" or not call.startswith(FLAT))
-    ]
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        usual = {row.case: row for row in measure(cases, given.size)}
-        show(f"{given.size:,} values", list(usual.values()), given.shown)
-        if given.no_growth:
-            return
-        # Each call's worst case, and its case of one sample, in which n itself grows.
-        seen, again = Counter(), []
-        for row in sorted(usual.values(), reverse=True):
-            seen[row.case[2]] += 1
-            if seen[row.case[2]] == 1 or row.case[:2] == ("one sample", "float32"):
-                again.append(row.case)
-        larger = list(measure(again, 10 * given.size))
-        show(f"{10 * given.size:,} values", larger, given.shown, usual)
+        if given.search != "values":
+            search(measure_storage, STORAGE, given, given.size, "Over the plain operation")
+        if given.search != "storage":
+            # It has five times as many cases, so it starts at a tenth of the size.
+            search(measure_values, VALUES, given, given.size // 10, "Over ordinary values")
 
 
 if __name__ == "__main__":

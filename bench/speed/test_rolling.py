@@ -6,6 +6,7 @@ import pytest
 
 import smoothmean as sm
 from bench.speed.cases import heavy_tailed
+from bench.speed.cliffs import VALUES
 
 LENGTH = 10**6
 
@@ -69,6 +70,21 @@ def test_time_does_not_grow_with_the_window(race, rng, window):
         lambda: sm.rolling_mean(x, window, min_count=1, workers=1),
         lambda: sm.rolling_mean(x, 1000, min_count=1, workers=1),
         name="window 1,000",
+    )
+
+
+@pytest.mark.parametrize("outliers", [0, 0.01])
+@pytest.mark.parametrize(
+    "values",
+    ["1% at float64's least", "times 1e+57", "times 1e-60", "times 1e+300", "steep decay"],
+)
+def test_time_does_not_grow_with_the_window_at_any_magnitude(race, rng, values, outliers):
+    x = VALUES[values](heavy_tailed(rng, (LENGTH // 5, 1)))[:, 0]
+    race(
+        f"window 30,000, {values}, outliers={outliers}",
+        lambda: sm.rolling_mean(x, 30_000, min_count=1, outliers=outliers, workers=1),
+        lambda: sm.rolling_mean(x, 3000, min_count=1, outliers=outliers, workers=1),
+        name="window 3,000",
     )
 
 
