@@ -44,9 +44,8 @@ def test_added(race):
 
 
 @pytest.fixture
-def compare(tmp_path, capsys, monkeypatch):
+def compare(tmp_path, capsys):
     """Compares two copies of the package, each with a few more functions."""
-    monkeypatch.setattr(slips, "closer_look", lambda ratios, seconds: len(ratios) >= 9)
     for name, functions in (("old", OLD), ("new", NEW)):
         copy = shutil.copytree(smoothmean.__path__[0], tmp_path / name / "smoothmean")
         with (copy / "__init__.py").open("a") as file:

@@ -27,16 +27,23 @@ CHANCE = 1e-4
 SLIPPED, UNSURE = "SLIPPED", "too noisy to tell"
 
 
+def lead(ratios, line):
+    """How many more pairs lie above the line than below it."""
+    return sum(1 if ratio > line else -1 for ratio in ratios)
+
+
 def first_look(ratios, seconds):
-    """It ends when four more pairs lie on one side of SUSPECT than on the other. That takes four
-    pairs on a quiet machine, and as many more as a noisy one needs."""
-    lead = sum(1 if ratio > SUSPECT else -1 for ratio in ratios)
-    return abs(lead) >= 4 or seconds > 1.5
+    """Whether it has gone on long enough. The noisier the machine, the more pairs that takes."""
+    # Slow calls average out much of the noise by themselves, and would make the run long.
+    needed = 4 if seconds < 0.2 else 2 if seconds < 1.5 else 0
+    return abs(lead(ratios, SUSPECT)) >= needed
 
 
 def closer_look(ratios, seconds):
+    if seconds < 1:
+        return len(ratios) >= 41
     # With three retries of nine pairs, the new build can win three and still be found slower.
-    return len(ratios) >= 41 or (len(ratios) >= 9 and seconds > 1)
+    return len(ratios) >= 9 or lead(ratios, SLIP) <= -2
 
 
 def judge(retries):
