@@ -133,6 +133,11 @@ static bool convert(sm_reader reader, ptrdiff_t offset, ptrdiff_t stride, size_t
     return done;
 }
 
+/* The entry of one slice, or `across` the slices from that one on. */
+static sm_term of_slices(const double *entries, size_t slice, bool across) {
+    return (sm_term){(const char *)(entries + slice), false, across};
+}
+
 /* Values that lie along a slice, or `across` the slices from that one on, times their factors.
  * They are in `out`, unless they are masked and can be read in place. If the job has stopped, the
  * run has no start. */
@@ -160,14 +165,21 @@ static sm_run read_stretch(sm_reader reader, size_t slice, bool across, sm_offse
                                    slices->factor_kind, false, room);
         factors = (sm_term){(const char *)room, false, varies};
     }
+    const sm_weighted_kernels *kernels = &sm_kernels_in_use->weighted;
     if (slices->scale)
-        sm_kernels_in_use->weighted.weigh(
-            sm_doubles(room, count), no_center,
-            (sm_term){(const char *)(slices->scale + slice), false, across}, room);
-    const sm_term centers = slices->center
-                                ? (sm_term){(const char *)(slices->center + slice), false, across}
-                                : no_center;
-    sm_kernels_in_use->weighted.weigh(values, centers, factors, out);
+        kernels->weigh(sm_doubles(room, count), no_center, of_slices(slices->scale, slice, across),
+                       room);
+    if (slices->value_scale) {
+        kernels->weigh(values, no_center, of_slices(slices->value_scale, slice, across), out);
+        values = sm_doubles(out, count);
+    }
+    sm_term centers = slices->center ? of_slices(slices->center, slice, across) : no_center;
+    if (slices->reach) {
+        kernels->count_gently(values, centers, of_slices(slices->reach, slice, across), out);
+        values = sm_doubles(out, count);
+        centers = no_center;
+    }
+    kernels->weigh(values, centers, factors, out);
     return sm_doubles(out, count);
 }
 

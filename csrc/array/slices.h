@@ -69,9 +69,11 @@ typedef struct {
     const char *base[SM_OPERANDS];
     sm_kind kind;
     bool swapped;
-    sm_kind factor_kind;  /* in native byte order */
-    const double *center; /* of each slice, subtracted before the factors apply; or NULL */
-    const double *scale;  /* of each slice's factors; or NULL. Only with a center */
+    sm_kind factor_kind; /* in native byte order */
+    /* The terms of a weighted mean are (value·value_scale - center)·(factor·scale). Each of these
+     * has an entry for each slice, or is NULL. The others come only with a center. */
+    const double *center, *scale, *value_scale;
+    const double *reach; /* beyond which that difference fades, as in the gentle mean */
     /* For SM_FOREIGN values, which are one adjacent column. Returns false to stop the job. */
     bool (*read_foreign)(void *context, ptrdiff_t offset, size_t count, double *out);
     void *context;

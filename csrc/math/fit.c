@@ -112,6 +112,58 @@ static double value_at(const sm_summary *summary, frame at, sm_power_sums sums, 
     return value_from(at, sums, squared, summary->count);
 }
 
+/* The gaps between the bulk and the nearer innermost extreme, in the frame's unit, which must be
+ * the bulk's. */
+static sm_gaps gaps_of(sm_moments bulk, double last_low, double first_high) {
+    const frame about_bulk = {bulk.pivot, bulk.offset, bulk.unit};
+    const double nearer =
+        fmin(-from_center(about_bulk, last_low), from_center(about_bulk, first_high));
+    return sm_gaps_of(bulk.count, bulk.m2, nearer);
+}
+
+/* Fills the gentle mean's value, reach and `clipped`, given its center and knee. `bulk_sum` and
+ * `reach` are in the frame's unit. The k extremes a side need not be sorted. */
+static void fit_gently(const sm_summary *summary, frame at, double bulk_sum, double reach,
+                       sm_tuning tuning, sm_fit *fit) {
+    const size_t held = summary->held_count;
+    const bool is_flat = sm_is_flat(tuning, fit->center, fit->knee, fit->count);
+    const double least_reach = is_flat ? sm_flat_reach(fit->center) : 0;
+    fit->reach = tuning.booleans ? INFINITY : sm_larger(reach * at.unit, least_reach);
+
+    /* The frame's unit suits the bulk's squares, and a far value that counts could overflow in it.
+     * Nothing is squared here, so a unit is needed only near the top of the range. */
+    double farthest = 0;
+    for (size_t i = 0; i < held; i++)
+        farthest = sm_larger(farthest, fabs(summary->held[i] - fit->center));
+    const bool is_huge =
+        at.unit > 1 || fabs(fit->center) > 0x1p900 || (farthest > 0x1p900 && fit->reach > 0x1p900);
+    const double unit = is_huge ? 0x1p100 : 1, rescaled = at.unit / unit;
+    const frame wide = {at.origin, at.offset * rescaled, unit};
+    /* The reach itself may be beyond the range of double, and still finite in this unit. */
+    const double wide_reach =
+        is_huge ? sm_larger(reach * rescaled, is_flat ? sm_flat_reach(fit->center / unit) : 0)
+                : fit->reach;
+
+    double total = bulk_sum * rescaled;
+    fit->clipped = 0;
+    for (size_t i = 0; i < held; i++) {
+        const double distance = from_center(wide, summary->held[i]);
+        total += sm_counted(distance, wide_reach);
+        fit->clipped += fabs(distance) > wide_reach;
+    }
+    fit->value = sm_displace(wide.origin, wide.offset + total / fit->count, unit);
+    if (tuning.booleans)
+        fit->value = sm_exact_share(fit->value, fit->count);
+}
+
+static void look_for_erasure(const sm_summary *summary, sm_tuning tuning, const sm_fit *fit) {
+    if (!sm_watches_erasure(tuning) || !sm_is_flat(tuning, fit->center, fit->knee, fit->count))
+        return;
+    for (size_t i = 0; i < summary->held_count; i++)
+        if (sm_is_erased(tuning, fit->center, fit->knee, summary->held[i]))
+            sm_report_erasure(tuning);
+}
+
 typedef struct {
     double knee, squared;
     sm_inner_sums inner; /* of the extremes within the knee, about the center */
@@ -146,7 +198,7 @@ static bool find_knee(knee_search *search, sm_run extremes, frame at, double bul
 }
 
 /* Fits many extremes of ordinary size without sorting them; else returns false. */
-static bool fit_unsorted(const sm_summary *summary, double budget, const double *center,
+static bool fit_unsorted(const sm_summary *summary, sm_tuning tuning, const double *center,
                          sm_fit *fit) {
     const sm_moments bulk = summary->bulk;
     const frame at = {center ? *center : bulk.pivot, center ? 0 : bulk.offset, 1};
@@ -161,16 +213,25 @@ static bool fit_unsorted(const sm_summary *summary, double budget, const double 
     const double *innermost = summary->held + extremes.count / 2;
     knee_search found = {
         .knee = 1.5 * sm_larger(fabs(innermost[-1] - at.origin), fabs(innermost[0] - at.origin))};
-    if (!find_knee(&found, extremes, at, of_bulk.s2, budget))
+    if (!find_knee(&found, extremes, at, of_bulk.s2, sm_budget(tuning, summary->count)))
         return false;
     const sm_inner_sums inner = found.inner;
+    fit->center = at.origin;
+    fit->knee = fit->reach = found.knee;
+    fit->last_low = innermost[-1];
+    fit->first_high = innermost[0];
+    if (!sm_is_default(tuning)) {
+        const sm_gaps gaps = gaps_of(plain, fit->last_low, fit->first_high);
+        fit_gently(summary, at, of_bulk.s1, sm_reach(found.knee, gaps, extremes.count / 2), tuning,
+                   fit);
+        return true;
+    }
     const double net = (inner.above - inner.below) * found.knee;
     const sm_power_sums clipped = {of_bulk.s1 + inner.sums.s1 + net, 0,
                                    of_bulk.s3 + inner.sums.s3 + net * found.squared};
     fit->value = value_from(at, clipped, found.squared, summary->count);
-    fit->center = at.origin;
-    fit->knee = found.knee;
     fit->clipped = inner.below + inner.above;
+    look_for_erasure(summary, tuning, fit);
     return true;
 }
 
@@ -184,7 +245,7 @@ double sm_value_at(const sm_summary *summary, double center, double knee) {
 
 static sm_fit blank_fit(double count) {
     sm_fit fit = {.count = count, .knee = NAN, .mean = NAN, .deviation = NAN, .skewness = NAN};
-    fit.least = fit.greatest = fit.last_low = fit.first_high = NAN;
+    fit.reach = fit.least = fit.greatest = fit.last_low = fit.first_high = NAN;
     return fit;
 }
 
@@ -213,13 +274,19 @@ static sm_fit fit_sorted(sm_summary *summary, size_t k, sm_tuning tuning, const 
     sm_power_sums sums = bulk_sums(bulk, at);
     double squared = knee_squared(extremes, k, start, at, sums.s2, sm_budget(tuning, count));
     double knee = sqrt(squared);
-    for (size_t i = 0; i < 2 * k; i++)
-        fit.clipped += fabs(from_center(at, extremes[i])) > knee;
-    fit.value = value_at(summary, at, sums, squared);
-    fit.knee = knee * at.unit;
+    fit.knee = fit.reach = knee * at.unit;
     if (k > 0) {
         fit.last_low = extremes[k - 1];
         fit.first_high = extremes[k];
+    }
+    if (sm_is_default(tuning)) {
+        for (size_t i = 0; i < 2 * k; i++)
+            fit.clipped += fabs(from_center(at, extremes[i])) > knee;
+        fit.value = value_at(summary, at, sums, squared);
+        look_for_erasure(summary, tuning, &fit);
+    } else {
+        const sm_gaps gaps = k > 0 ? gaps_of(bulk, fit.last_low, fit.first_high) : (sm_gaps){0, 0};
+        fit_gently(summary, at, sums.s1, sm_reach(knee, gaps, k), tuning, &fit);
     }
     if (with_details)
         describe(summary, &fit);
@@ -233,9 +300,7 @@ sm_fit sm_fit_summary(sm_summary *summary, size_t per_side, sm_tuning tuning, co
         if (!sm_summary_is_settled(summary, k))
             sm_summary_settle(summary, k);
         sm_fit fit = blank_fit(summary->count);
-        if (fit_unsorted(summary, sm_budget(tuning, summary->count), center, &fit)) {
-            fit.last_low = summary->held[k - 1];
-            fit.first_high = summary->held[k];
+        if (fit_unsorted(summary, tuning, center, &fit)) {
             if (with_details) {
                 sm_select(summary->held, k, 0);
                 sm_select(summary->held + k, k, k - 1);

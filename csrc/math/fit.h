@@ -2,36 +2,15 @@
 #ifndef SM_FIT_H
 #define SM_FIT_H
 
+#include "math/gentle.h"
 #include "math/summary.h"
 
-typedef struct {
-    double half_log; /* L/2 */
-    double outliers; /* a count, or below 1 a share */
-} sm_tuning;
-
-/* z: the knee is where the sum of min((x - c)^2 / knee^2, 1) equals this. */
-static inline double sm_budget(sm_tuning tuning, double count) {
-    double base = tuning.half_log < count / 4 ? tuning.half_log : count / 4;
-    double share = tuning.outliers * (1 + 0x1p-50); /* or 0.29·100 would fall short of 29 */
-    double outliers = tuning.outliers < 1 ? (size_t)(share * count) : tuning.outliers;
-    return base + outliers < count / 2 ? base + outliers : count / 2;
-}
-
-/* k: how many values are trimmed from each side. */
-static inline size_t sm_trimmed_at(double budget) {
-    size_t whole = budget;
-    return whole > 0 && whole == budget ? whole - 1 : whole;
-}
-
-/* It never falls as the count grows. */
-static inline size_t sm_trimmed(sm_tuning tuning, double count) {
-    return sm_trimmed_at(sm_budget(tuning, count));
-}
-
-/* The fields after `count` are the details, which are filled only on demand. */
+/* The fields after `reach` are the details, which are filled only on demand. */
 typedef struct {
     double value, center, knee;
-    double count, clipped;
+    double count;
+    double reach;   /* values farther from the center do not count in full: the default's knee */
+    double clipped; /* how many those are */
     /* Of all the values, none clipped. The deviation has ddof = 1, and the skewness ddof = 0. */
     double mean, deviation, skewness;
     /* The outermost values that are trimmed, and the innermost. NaN if none is. */

@@ -21,7 +21,8 @@ double sm_step_summary(sm_summary *summary, size_t per_side, sm_step step, size_
     }
 
     /* As outliers, the budget's whole part is not cut to n/4, as it would be for a short sample. */
-    const sm_tuning tuning = {rule.own_budget - floor(rule.own_budget), floor(rule.own_budget)};
+    const sm_tuning tuning = {.half_log = rule.own_budget - floor(rule.own_budget),
+                              .outliers = floor(rule.own_budget)};
     const double own =
         rule.own_budget > 0 ? sm_fit_summary(summary, per_side, tuning, &zero, false).knee : 0;
     const double unclipped = fmin(norm / sqrt(rule.budget), DBL_MAX);

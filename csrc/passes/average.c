@@ -31,38 +31,70 @@ static void read_rows(some_rows *rows, sm_vector values, sm_vector weights, size
     }
 }
 
-double sm_default_average(sm_vector values, sm_vector weights, size_t count, sm_tuning tuning) {
+typedef union {
+    sm_summary summary;
+    double room[SM_SUMMARY_HEADER + 2 * SM_FEW_EXTREMES];
+} small_summary;
+
+/* Products of numbers within this range neither overflow nor vanish. */
+static bool is_ordinary(double size) {
+    return SM_LEAST_PLAIN_SPREAD <= size && size <= SM_GREATEST_PLAIN_SPREAD;
+}
+
+static bool may_need_a_warning(sm_fit weight) {
+    const bool has_heavy_row = weight.greatest >= SM_HEAVY_SHARE * weight.mean * weight.count &&
+                               weight.greatest >= SM_HEAVY_MULTIPLE * weight.center;
+    return has_heavy_row || !(weight.value >= weight.mean / 2);
+}
+
+double sm_average(sm_vector values, sm_vector weights, size_t count, sm_tuning tuning) {
+    /* The gentle mean judges only the values. It takes plain means of the weights and the terms,
+     * which a budget of 1 gives as the center. */
+    const sm_tuning plain = {.half_log = 1};
+    const sm_tuning of_weights =
+        tuning.gentle ? plain
+                      : (sm_tuning){.half_log = tuning.half_log, .outliers = tuning.outliers};
+    const size_t per_side = sm_trimmed(tuning, count),
+                 terms_per_side = sm_trimmed(of_weights, count);
     /* An extreme on each side shows the weights' range, even if none is trimmed. */
-    const size_t per_side = sm_greatest(sm_trimmed(tuning, count), 1);
-    union {
-        sm_summary summary;
-        double room[SM_SUMMARY_HEADER + 2 * SM_FEW_EXTREMES];
-    } x = {.room = {0}}, w = x, terms = x;
+    const size_t weights_per_side = sm_greatest(terms_per_side, 1);
+    small_summary x = {.room = {0}}, w = x, terms = x;
     some_rows rows;
     for (size_t first = 0; first < count; first += PART) {
         read_rows(&rows, values, weights, first, sm_least(PART, count - first), true);
-        sm_summary_add(&w.summary, per_side, rows.weights);
+        sm_summary_add(&w.summary, weights_per_side, rows.weights);
         sm_summary_add(&x.summary, per_side, rows.values);
     }
 
-    /* Within this range, their products with ordinary values neither overflow nor vanish. */
     const size_t held = w.summary.held_count;
-    if (held == 0 || w.summary.held[0] < SM_LEAST_PLAIN_SPREAD ||
-        w.summary.held[held - 1] > SM_GREATEST_PLAIN_SPREAD)
+    if (held == 0 || !is_ordinary(w.summary.held[0]) || !is_ordinary(w.summary.held[held - 1]))
         return NAN;
-    const sm_fit weight = sm_fit_summary(&w.summary, per_side, tuning, NULL, true);
-    if (!(weight.value >= weight.mean / 2))
+    const sm_fit weight = sm_fit_summary(&w.summary, weights_per_side, of_weights, NULL, true);
+    if (!tuning.gentle && may_need_a_warning(weight))
+        return NAN;
+    const sm_fit fit = sm_fit_summary(&x.summary, per_side, tuning, NULL, false);
+    const double size = sm_larger(fit.knee, fabs(fit.value));
+    if (size != 0 && !is_ordinary(size))
         return NAN;
 
-    const double center = sm_fit_summary(&x.summary, per_side, tuning, NULL, false).value;
+    const sm_weighted_kernels *kernels = &sm_kernels_in_use->weighted;
+    const double center = tuning.gentle ? fit.center : fit.value, zero = 0;
     for (size_t first = 0; first < count; first += PART) {
         read_rows(&rows, values, weights, first, sm_least(PART, count - first),
                   weight.count < count);
-        sm_kernels_in_use->weighted.weigh(
-            rows.values, (sm_term){(const char *)&center, false, false},
-            (sm_term){rows.weights.start, rows.weights.float32, true}, rows.value_room);
-        sm_summary_add(&terms.summary, per_side, sm_doubles(rows.value_room, rows.values.count));
+        sm_term subtracted = {(const char *)&center, false, false};
+        if (tuning.gentle && fit.clipped > 0) {
+            kernels->count_gently(rows.values, subtracted,
+                                  (sm_term){(const char *)&fit.reach, false, false},
+                                  rows.value_room);
+            rows.values = sm_doubles(rows.value_room, rows.values.count);
+            subtracted.start = (const char *)&zero;
+        }
+        kernels->weigh(rows.values, subtracted,
+                       (sm_term){rows.weights.start, rows.weights.float32, true}, rows.value_room);
+        sm_summary_add(&terms.summary, terms_per_side,
+                       sm_doubles(rows.value_room, rows.values.count));
     }
-    return center +
-           sm_fit_summary(&terms.summary, per_side, tuning, NULL, false).value / weight.value;
+    const sm_fit term = sm_fit_summary(&terms.summary, terms_per_side, of_weights, NULL, false);
+    return center + (tuning.gentle ? term.center / weight.center : term.value / weight.value);
 }

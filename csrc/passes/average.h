@@ -6,6 +6,11 @@
 #include "math/fit.h"
 #include "simd/kernels.h"
 
+/* A row is heavy if it holds this share of all the weight, and has this many times the usual
+ * weight. Uniform weights then have none, and exponential ones seldom beyond a dozen rows. */
+#define SM_HEAVY_SHARE 0.1
+#define SM_HEAVY_MULTIPLE 4.0
+
 /* Numbers in native byte order, of a kind that always fits a double. */
 typedef struct {
     const char *start;
@@ -13,10 +18,10 @@ typedef struct {
     sm_kind kind;
 } sm_vector;
 
-/* c + mean(w·(x - c)) / mean(w) over the rows with w > 0, where c = mean(x) and each mean is the
- * default estimate. It is NaN if the general route must answer: if there is no such row, a weight
- * is negative or of an extreme size, or clipping takes half of the weight, which needs a warning.
+/* The weighted mean of the rows with w > 0, as _engine/average.py defines it for the default and
+ * for the gentle mean. It is NaN if that general route must answer: if there is no such row, a
+ * weight is negative, a size is extreme, or the default may have to warn about the weights.
  * `count` values must not need more than SM_FEW_EXTREMES a side. */
-double sm_default_average(sm_vector values, sm_vector weights, size_t count, sm_tuning tuning);
+double sm_average(sm_vector values, sm_vector weights, size_t count, sm_tuning tuning);
 
 #endif

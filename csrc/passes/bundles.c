@@ -75,7 +75,9 @@ bool sm_fit_batch(const sm_batch *batch, void *scratch, double *estimates) {
     for (size_t bundle = 0; overlaps && bundle < bundles.count; bundle++)
         flatten(overlap_of(batch, windows_of(batch, bundle) ? bundle : 0), k, overlaps + bundle);
     sm_kernels_in_use->rolling.summarize_windows(bundles, overlaps, k, columns);
-    sm_kernels_in_use->fit_columns(columns, bundles.count * bundles.size, k, budget, &space->fits);
+    const sm_column_tuning how = {batch->tuning, budget, false};
+    const bool may_have_erased =
+        sm_kernels_in_use->fit_columns(columns, bundles.count * bundles.size, k, how, &space->fits);
 
     const double fewest = batch->min_count, even = columns->rows_seen;
     bool is_all = true;
@@ -86,6 +88,16 @@ bool sm_fit_batch(const sm_batch *batch, void *scratch, double *estimates) {
             *estimates = is_wanted ? space->fits.value[column] : NAN;
             is_all &= !(is_wanted && isnan(*estimates));
         }
+    }
+    /* Ordinary data needs neither of these steps, so they stay out of the loop above. */
+    estimates -= batch->windows;
+    for (size_t i = 0; (may_have_erased || batch->tuning.booleans) && i < batch->windows; i++) {
+        const size_t column = i % bundles.size * bundles.count + i / bundles.size;
+        if (batch->tuning.booleans)
+            estimates[i] =
+                sm_exact_share(estimates[i], columns->uneven ? columns->counts[column] : even);
+        else if (!isnan(estimates[i]))
+            sm_look_for_erasure(space, column, k, batch->tuning);
     }
     return is_all;
 }

@@ -42,7 +42,7 @@ static void fit_tile(const sm_outer *outer, sm_strips strips, sm_tile columns, s
         kernels->outer.step_columns(&scratch->columns, width, outer->per_side, step->rule,
                                     &scratch->fits);
     else
-        kernels->fit_columns(&scratch->columns, width, outer->per_side, outer->budget,
+        kernels->fit_columns(&scratch->columns, width, outer->per_side, outer->tuning,
                              &scratch->fits);
     for (size_t j = lists.start, at = 0; j < lists.stop; j++, at += padded) {
         size_t first = j * outer->values.width + columns.first;

@@ -21,7 +21,7 @@ typedef struct {
     sm_factor_lists lists;
     size_t count; /* more than 2·per_side */
     size_t per_side;
-    double budget;
+    sm_column_tuning tuning;
     bool about_zero;     /* else about the trimmed mean */
     const sm_step *step; /* if not NULL, the Aggregator's step stands in for the default */
     sm_output value;     /* NaN for each coordinate that the vector kernels cannot take */

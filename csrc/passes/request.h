@@ -6,14 +6,14 @@
 #include "math/fit.h"
 
 /* The fields of sm_fit, in its order. Those from SM_DETAILS on take more work. */
-enum { SM_VALUE, SM_CENTER, SM_KNEE_FIELD, SM_COUNT, SM_DETAILS };
+enum { SM_VALUE, SM_CENTER, SM_KNEE_FIELD, SM_COUNT, SM_REACH, SM_DETAILS };
 enum { SM_FIELDS = sizeof(sm_fit) / sizeof(double) };
 
 /* Outputs have one entry for each summary, and are NULL if not wanted. */
 typedef struct {
     size_t per_side; /* sm_trimmed of the largest count, or see sm_fit_summary */
-    double half_log;
-    sm_parameter outliers;
+    sm_tuning tuning;
+    sm_parameter outliers, booleans; /* if given, each summary's own replace the tuning's */
     sm_parameter given_center;
     const sm_step *step; /* if not NULL, it gives the value, and the center must be given as 0 */
     sm_output fields[SM_FIELDS];
@@ -21,7 +21,12 @@ typedef struct {
 } sm_request;
 
 static inline sm_tuning sm_tuning_at(const sm_request *request, size_t index) {
-    return (sm_tuning){request->half_log, sm_parameter_at(request->outliers, index)};
+    sm_tuning tuning = request->tuning;
+    if (request->outliers.start)
+        tuning.outliers = sm_parameter_at(request->outliers, index);
+    if (request->booleans.start)
+        tuning.booleans = sm_parameter_at(request->booleans, index) != 0;
+    return tuning;
 }
 
 static inline bool sm_wants_details(const sm_request *request) {

@@ -23,6 +23,10 @@ static inline bool sm_can_deliver_tiles(const sm_request *request) {
 bool sm_read_column(sm_column_summaries *columns, size_t column, size_t per_side, double *extremes,
                     sm_moments *bulk);
 
+/* Reports to the tuning if the default has erased the variation of this fitted column. */
+void sm_look_for_erasure(sm_tile_scratch *scratch, size_t column, size_t per_side,
+                         sm_tuning tuning);
+
 /* The columns must be settled, with `per_side` extremes: the request's, if it is for a table.
  * Returns a number for each column, which is NaN if that column must be redone. */
 const double *sm_deliver_tile(const sm_request *request, sm_tile tile, size_t per_side,

@@ -343,7 +343,8 @@ static void fit_each_window(const walk *self, sm_summary *summary) {
         }
         const sm_fit fit = fit_from_summary(self, at, summary);
         self->estimates[at.index] = fit.value;
-        if (sm_carry_on(self->worker, count_at(at)) && count_at(at) >= FEWEST_FOR_A_TREE)
+        if (sm_carry_on(self->worker, count_at(at)) && count_at(at) >= FEWEST_FOR_A_TREE &&
+            sm_is_default(windows.tuning))
             fit_bundle(self, at, fit);
     }
 }

@@ -37,9 +37,10 @@ typedef struct {
     /* Must follow the last panel. There must have been at least 2·per_side rows. */
     void (*settle_columns)(sm_column_summaries *summaries, size_t width, size_t per_side);
     /* Unless the columns are uneven, it needs more than 2·per_side rows, and
-     * per_side = ceil(budget) - 1. Uneven ones may have any budgets up to per_side + 1. */
-    void (*fit_columns)(sm_column_summaries *summaries, size_t width, size_t per_side,
-                        double budget, sm_column_fits *fits);
+     * per_side = ceil(budget) - 1. Uneven ones may have any budgets up to per_side + 1.
+     * It reports no erasure itself, but returns whether some column may have one. */
+    bool (*fit_columns)(sm_column_summaries *summaries, size_t width, size_t per_side,
+                        sm_column_tuning tuning, sm_column_fits *fits);
 
     /* Sums of f(u) - f(0). */
     double (*sum_curve)(sm_run run, double center, double inverse_scale, const sm_curve *curve);

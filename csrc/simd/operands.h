@@ -7,6 +7,7 @@
 #include <stdint.h>
 
 #include "math/curve.h"
+#include "math/gentle.h"
 #include "math/summary.h"
 
 enum {
@@ -77,9 +78,17 @@ static inline size_t sm_columns_size(size_t per_side) {
            sm_greatest(wide * sizeof(sm_tile_row), per_side > few ? narrow : 0);
 }
 
+/* How to fit a tile's columns. */
+typedef struct {
+    sm_tuning tuning;
+    double budget;    /* unless the columns are uneven, and have their own */
+    bool wants_reach; /* else a gentle fit may leave its center, knee and reach unwritten */
+} sm_column_tuning;
+
 /* A value is NaN where the column needs the scalar path. */
 typedef struct {
     sm_tile_row value, center, knee;
+    sm_tile_row reach; /* only the gentle fit fills it, as the default's is the knee */
 } sm_column_fits;
 
 typedef struct {

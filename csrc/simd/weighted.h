@@ -47,6 +47,23 @@ static void weigh(sm_run values, sm_term centers, sm_term factors, double *out) 
         weigh_about((sm_run){values.start, values.count, false}, centers, factors, out);
 }
 
+static void count_gently(sm_run values, sm_term centers, sm_term reaches, double *out) {
+    const vec center = splat(term_at(centers, 0)), shared_reach = splat(term_at(reaches, 0));
+    size_t i = 0;
+    for (; i + LANES <= values.count; i += LANES) {
+        prefetch(values.start + i * sm_item_size(values.float32), ROW_LOOKAHEAD, 1);
+        vec d = load_items(values.start, i, values.float32) - terms_from(centers, i, center);
+        const vec reach = terms_from(reaches, i, shared_reach);
+        const vec_bits fades = less(reach, vec_abs(d));
+        if (any(fades))
+            d = vec_select(fades, reach * (reach / d), d);
+        vec_store(out + i, d);
+    }
+    for (; i < values.count; i++)
+        out[i] = sm_counted(sm_item(values.start, i, values.float32) - term_at(centers, i),
+                            term_at(reaches, i));
+}
+
 INLINE bool has_zero_typed(sm_run run, bool float32) {
     const size_t item = sm_item_size(float32), per_pack = sizeof(vec) / item;
     vec_bits found = {0};
@@ -85,4 +102,8 @@ static size_t drop_weightless(sm_run values, sm_run weights, double *kept_values
     return kept;
 }
 
-#define WEIGHTED_KERNELS {.weigh = weigh, .has_zero = has_zero, .drop_weightless = drop_weightless}
+#define WEIGHTED_KERNELS                                                                           \
+    {.weigh = weigh,                                                                               \
+     .count_gently = count_gently,                                                                 \
+     .has_zero = has_zero,                                                                         \
+     .drop_weightless = drop_weightless}

@@ -15,9 +15,11 @@ from smoothmean._api.rolling_mean import rolling_mean
 from smoothmean._api.soft_clip import soft_clip
 from smoothmean._api.summary import Summary
 from smoothmean._math.noise import Bernoulli, Normal, StudentT, Weibull
+from smoothmean._util.warn import ClippingWarning
 
 __all__ = [
     "Bernoulli",
+    "ClippingWarning",
     "Comparison",
     "Estimate",
     "Interval",

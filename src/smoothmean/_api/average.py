@@ -16,6 +16,7 @@ from smoothmean._engine.options import MeanOptions, parse_options
 from smoothmean._hosts.companions import as_weights, leave_out_masked, options_for_axes
 from smoothmean._hosts.inputs import Input
 from smoothmean._util.types import Axis
+from smoothmean._util.warn import clipping_reported_once
 
 
 def average(
@@ -30,8 +31,9 @@ def average(
 ) -> Any:
     """A weighted mean that withstands heavy tails in the values and in the weights.
 
-    It treats weights as sampled, as in surveys, importance sampling and ratio metrics. They are
-    not counts: a row of weight 1,000 is still one row, and may be clipped.
+    The default treats weights as sampled, as in surveys and importance sampling: a row of weight
+    1,000 is still one row, and may be clipped. ``gentle=True`` trusts the weights, so they may be
+    counts or populations, and guards only against wild values.
 
     Parameters
     ----------
@@ -43,8 +45,8 @@ def average(
     where : array_like of bool
         False leaves a row out, whatever its weight.
     **options
-        `nan_policy`, `delta`, `outliers` and `workers`, as in `mean`. Without weights, any of the
-        options of `mean`.
+        `nan_policy`, `delta`, `outliers`, `gentle` and `workers`, as in `mean`. Without weights,
+        any of the options of `mean`.
 
     Returns
     -------
@@ -64,13 +66,17 @@ def average(
 
     Warns
     -----
-    RuntimeWarning
-        If clipping takes over half of a slice's weight. Weights that are counts need `np.average`.
+    ClippingWarning
+        If the default clips a row that holds much of the weight though its value does not stand
+        out, takes over half of a slice's weight, or erases all variation from a slice.
 
     Notes
     -----
     The value is c + mean(w·(x − c)) / mean(w), where c = mean(x), each mean is `mean`, and only
     rows with w > 0 count. Equal weights give `mean`, and the weights' scale does not matter.
+
+    With ``gentle=True`` it is `numpy.average` of the values as `soft_clip` counts them, judged
+    without their weights. Booleans give `numpy.average`.
 
     Examples
     --------
@@ -80,6 +86,9 @@ def average(
     >>> w = [1, 2, 1, 2, 1, 2, 1, 2, 1, 5]
     >>> print(sm.average(x, weights=w).round(2), np.average(x, weights=w).round(2))
     1.04 250.73
+    >>> rates, people = [1.0, 2.0, 1.0, 3.0, 6.0], [10, 20, 10, 10, 950]
+    >>> print(sm.average(rates, weights=people, gentle=True).round(2))
+    5.79
     """
     if weights is None and not returned:
         return mean(a, axis, keepdims=keepdims, where=where, **options)
@@ -93,12 +102,15 @@ def average(
         and where is True
     ):
         parsed = parse_options(**options)
-        if (quick := quick_average(a, weights, parsed.log_delta, parsed.outliers)) is not None:
+        if (
+            quick := quick_average(a, weights, parsed.log_delta, parsed.outliers, parsed.gentle)
+        ) is not None:
             return np.promote_types(a.dtype, weights.dtype).type(quick)
 
     data = Input(a, keep_lazy=True)
     axes = data.axes(axis)
     parsed = parse_options(**options_for_axes(options, data, axes, keepdims))
+    parsed = data.adapt(parsed, axes.kept)
     if data.is_lazy:
         from smoothmean._dask.average import lazy_average
 
@@ -121,7 +133,9 @@ def average(
         operands, factors = leave_out_masked(operands, factors)
         if dtype.kind == "f":
             dtype = np.result_type(dtype, factors.dtype)
-        fields, used = weighted_means(operands, factors, axes, parsed, dtype, data.masks_result)
+        parsed = parsed.broadcast_to(axes.shape)
+        with clipping_reported_once():
+            fields, used = weighted_means(operands, factors, axes, parsed, dtype, data.masks_result)
         value = wrapped(fields["value"], fields.get("empty"))
     if not returned:
         return value

@@ -42,6 +42,7 @@ class Estimate:
         How many values were used, and how many lay beyond center ± √2·scale.
     center, scale
         With ``center="split"``, these and `n_clipped` describe the second part of the sample.
+        With ``gentle=True``, √2·scale is the reach, which is infinite among zeros and booleans.
     """
 
     value: Any

@@ -25,6 +25,7 @@ from smoothmean._hosts.labels import find_groups, key_columns
 from smoothmean._hosts.lazy import paired
 from smoothmean._hosts.pieces import along
 from smoothmean._util.extras import is_instance
+from smoothmean._util.warn import clipping_reported_once
 
 
 def _of_array(
@@ -46,6 +47,24 @@ def _of_array(
         return means
     mask = as_means(np.broadcast_to(empty, value.shape), shape, np.dtype(bool))
     return np.ma.MaskedArray(means, mask)
+
+
+def _of_input(
+    data: Input, weights: NDArray[Any] | None, groups: Groups, options: Options
+) -> NDArray[Any]:
+    shape = (len(groups.sizes), *data.shape[1:])
+    if data.is_sparse and weights is None:
+        options = options_by_group(options, shape)
+        value, _ = means_of_slices(sparse_by_group(data.container, groups, options), options)
+        return as_means(value, shape, data.result_dtype)
+    if not data.pieces or len(shape) == 1:
+        return _of_array(data, data.operands(), weights, groups, options)
+    parts = []
+    for span in data.pieces.spans(1):
+        own = weights if weights is None or weights.shape[1] == 1 else weights[:, span]
+        within = options.within(along(1, span))
+        parts.append(_of_array(data, Operands(data.pieces.cut(1, span)), own, groups, within))
+    return np.concatenate(parts, axis=1)
 
 
 def group_mean(
@@ -86,6 +105,11 @@ def group_mean(
     TypeError
         If the values are not real numbers or timedeltas, or the labels cannot be sorted.
 
+    Warns
+    -----
+    ClippingWarning
+        As `mean` and `average` do. Small groups usually want ``gentle=True``.
+
     Notes
     -----
     Each group has its own center and scale. The default takes one pass. Other estimators,
@@ -113,7 +137,8 @@ def group_mean(
     keys = key_columns(labels, lambda column: paired("labels", column, data.has_row_labels))
     groups = find_groups(keys, data.shape[0], data.dimensions[0] if data.dimensions else None)
     shape = (len(groups.sizes), *data.shape[1:])
-    parsed = parse_options(**options_for_groups(options, data, groups.keys)).broadcast_to(shape)
+    parsed = parse_options(**options_for_groups(options, data, groups.keys))
+    parsed = data.adapt(parsed, range(1, len(shape))).broadcast_to(shape)
     if weights is not None:
         weights = as_weights(weights, data, axis=0)
         if weights.shape not in (data.shape, data.shape[:1]):
@@ -123,19 +148,8 @@ def group_mean(
             )
         weights = weights.reshape(weights.shape + (1,) * (len(shape) - weights.ndim))
 
-    if data.is_sparse and weights is None:
-        parsed = options_by_group(parsed, shape)
-        value, _ = means_of_slices(sparse_by_group(values, groups, parsed), parsed)
-        means = as_means(value, shape, data.result_dtype)
-    elif data.pieces and len(shape) > 1:
-        parts = []
-        for span in data.pieces.spans(1):
-            own = weights if weights is None or weights.shape[1] == 1 else weights[:, span]
-            within = parsed.within(along(1, span))
-            parts.append(_of_array(data, Operands(data.pieces.cut(1, span)), own, groups, within))
-        means = np.concatenate(parts, axis=1)
-    else:
-        means = _of_array(data, data.operands(), weights, groups, parsed)
+    with clipping_reported_once():
+        means = _of_input(data, weights, groups, parsed)
     if is_instance(values, "pandas", "Series", "DataFrame"):
         return as_pandas(means, values, groups.keys, keys[0][0])
     return as_key_array(groups.keys), means

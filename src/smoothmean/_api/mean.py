@@ -28,12 +28,14 @@ def mean(
     variance: ArrayLike | None = None,
     split: float = 0.5,
     outliers: float = 0,
+    gentle: bool = False,
     workers: int | None = None,
 ) -> Any:
     """A mean whose error has exponential tails under finite variance alone (Holland 2019).
 
-    By default it tunes itself from the data, in one pass. On skewed data it is biased toward the
-    bulk, and it drops rare events among constant values; see docs/guide/limits.md.
+    By default it tunes itself from the data, in one pass, and always clips a little. That suits
+    long, heavy-tailed samples. For ordinary data, and for a few values at a time, pass
+    ``gentle=True``. Booleans give the plain mean. See docs/guide/limits.md.
 
     Parameters
     ----------
@@ -61,8 +63,13 @@ def mean(
     split : float
         With ``center="split"``, the share of the sample that estimates the center.
     outliers : int or float
-        How many more arbitrary values the self-tuned scale should withstand, beyond 2 at δ = 0.01.
-        A number between 0 and 0.5 is a share of each slice: ⌊share·n⌋ values.
+        How many more arbitrary values to withstand. At δ = 0.01 the default withstands none of up
+        to four values, one of up to eight, and two of more. A number between 0 and 0.5 is a share
+        of each slice: ⌊share·n⌋ values.
+    gentle : bool
+        Give the plain mean unless a value stands far out, and let that value fade. It withstands
+        one of three or four values too, but none among zeros. It does not go with a known moment,
+        a noise or a split.
     workers : int, optional
         The most threads to use; by default, the process's cores. The result does not depend on it.
 
@@ -79,6 +86,11 @@ def mean(
         is "raise".
     TypeError
         If `a` does not hold real numbers or timedeltas.
+
+    Warns
+    -----
+    ClippingWarning
+        If the default erases all variation from a slice, and ``gentle=True`` would have kept it.
 
     See Also
     --------
@@ -104,8 +116,21 @@ def mean(
     >>> x = np.array([1.2, 0.8, 1.1, 0.9, 1.0, 1.3, 0.7, 1.0, 1.1, 1e9])
     >>> print(sm.mean(x).round(2), np.mean(x).round())
     1.05 100000001.0
+    >>> print(sm.mean(x, gentle=True).round(2), sm.mean([5] * 8 + [1] * 2, gentle=True))
+    1.02 4.2
     """
-    options = nan_policy, delta, noise, center, second_moment, variance, split, outliers, workers
+    options = (
+        nan_policy,
+        delta,
+        noise,
+        center,
+        second_moment,
+        variance,
+        split,
+        outliers,
+        gentle,
+        workers,
+    )
     if (value := quick_mean(a, axis, dtype, out, keepdims, where, options)) is not None:
         return value
     fields, _ = reduce_input(VALUE, a, axis, keepdims, where, by_name(options), dtype, out)

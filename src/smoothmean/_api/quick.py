@@ -1,4 +1,4 @@
-"""The quick route: the default estimator on a plain array of floats, with plain options.
+"""The quick route: the default or the gentle mean of a plain array of floats, with plain options.
 
 It gives the same bits as the general route, and returns None wherever that one must answer.
 """
@@ -10,6 +10,7 @@ from smoothmean._core import passes
 from smoothmean._engine.options import IMMUTABLE, parse_options
 from smoothmean._hosts.inputs import plain_view
 from smoothmean._util.threads import threads_for
+from smoothmean._util.warn import report_erasure
 
 OPTION_NAMES = (
     "nan_policy",
@@ -20,6 +21,7 @@ OPTION_NAMES = (
     "variance",
     "split",
     "outliers",
+    "gentle",
     "workers",
 )
 
@@ -35,7 +37,14 @@ def _settings_of(*given: Any) -> tuple[Any, ...] | None:
     options = parse_options(**by_name(given))
     if not options.fits_from_summary:
         return None
-    return options.log_delta, options.outliers, options.center, options.nan_policy, options.workers
+    return (
+        options.log_delta,
+        options.outliers,
+        options.gentle,
+        options.center,
+        options.nan_policy,
+        options.workers,
+    )
 
 
-quick_mean = passes.QuickMean(_settings_of, IMMUTABLE, plain_view, threads_for).mean
+quick_mean = passes.QuickMean(_settings_of, IMMUTABLE, plain_view, threads_for, report_erasure).mean

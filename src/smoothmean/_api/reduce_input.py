@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from smoothmean._engine.axes import fit_options
 from smoothmean._engine.dtypes import choose_dtype
 from smoothmean._engine.options import MeanOptions, Options, parse_options
-from smoothmean._engine.statistics import Fields, Statistic, outward
+from smoothmean._engine.statistics import DETAILS, VALUE, Fields, Statistic, outward
 from smoothmean._hosts.companions import options_for_axes
 from smoothmean._hosts.inputs import Input
 from smoothmean._hosts.reducers import reduce_data
 from smoothmean._util import checks
 from smoothmean._util.types import Axis
+from smoothmean._util.warn import clipping_reported_once
 
 
 def _check_out(out: Any, shape: tuple[int, ...]) -> None:
@@ -39,6 +40,8 @@ def reduce_input(
     data = Input(a, keep_lazy=True)
     axes = data.axes(axis)
     options = parse_options(**options_for_axes(given, data, axes, keepdims))
+    if statistic is VALUE or statistic is DETAILS:  # an interval does not clip
+        options = data.adapt(options, axes.kept)
     if data.is_lazy:
         from smoothmean._dask.arrays import lazy_fields
 
@@ -50,9 +53,10 @@ def reduce_input(
         _check_out(out, axes.keepdims_shape if keepdims else axes.shape)
     dtype = choose_dtype(data.result_dtype, dtype, out)
     fitted = fit_options(options, axes, keepdims)
-    fields = reduce_data(
-        data, where, axes, fitted, outward(statistic, dtype), statistic.dtypes(dtype)
-    )
+    with clipping_reported_once():
+        fields = reduce_data(
+            data, where, axes, fitted, outward(statistic, dtype), statistic.dtypes(dtype)
+        )
     if keepdims:
         fields = {name: np.expand_dims(field, axes.reduced) for name, field in fields.items()}
     empty = fields.pop("empty", None)

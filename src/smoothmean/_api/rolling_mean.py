@@ -1,4 +1,4 @@
-"""The default estimator over a moving window."""
+"""The default or the gentle mean over a moving window."""
 
 from functools import partial
 from typing import Any
@@ -29,6 +29,7 @@ def rolling_mean(
     min_count: int | None = None,
     delta: float = 0.01,
     outliers: float = 0,
+    gentle: bool = False,
     workers: int | None = None,
 ) -> Any:
     """`nanmean` of the trailing window at each position along an axis.
@@ -49,8 +50,10 @@ def rolling_mean(
     delta : float
         In (0, 0.5). A smaller δ clips more.
     outliers : int or float
-        How many more arbitrary values to withstand in each window, beyond the 2 at δ = 0.01.
-        Between 0 and 0.5 it is a share of the values in the window.
+        How many more arbitrary values to withstand in each window, as in `mean`. Between 0 and 0.5
+        it is a share of the values in the window.
+    gentle : bool
+        As in `mean`. Short windows usually want it, and so do series with many zeros.
     workers : int, optional
         The most threads to use; by default, the process's cores. The result does not depend on it.
 
@@ -71,6 +74,8 @@ def rolling_mean(
     -----
     RuntimeWarning
         If `a` is a frame and `axis` is not given, as the window then moves across the columns.
+    ClippingWarning
+        If the default erases all variation from a window, and ``gentle=True`` would have kept it.
 
     Notes
     -----
@@ -90,11 +95,12 @@ def rolling_mean(
     min_count = checks.whole("min_count", window if min_count is None else min_count, 1)
     if min_count > window:
         raise ValueError(checks.must_be("min_count", f"at most the window of {window}", min_count))
-    options = parse_options(delta=delta, outliers=outliers, workers=workers)
+    options = parse_options(delta=delta, outliers=outliers, gentle=gentle, workers=workers)
     if isinstance(axis, bool) or not isinstance(axis, int | np.integer):
         raise TypeError(checks.must_be("axis", "an int", axis))
     data = Input(a, keep_lazy=True)
-    (along,) = data.axes(int(axis)).reduced
+    axes = data.axes(int(axis))
+    (along,), options = axes.reduced, data.adapt(options, axes.kept)
     # The default axis is NumPy's, which users of pandas' `rolling` do not expect.
     if along == 1 and (is_frame(a) or data.adapter.columns(a)):
         if 0 < data.shape[1] < min_count:

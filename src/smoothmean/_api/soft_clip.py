@@ -1,4 +1,4 @@
-"""Each value as the default estimator counts it."""
+"""Each value as `mean` counts it."""
 
 from typing import Any
 
@@ -20,6 +20,7 @@ def soft_clip(
     nan_policy: NanPolicy = "propagate",
     delta: float = 0.01,
     outliers: float = 0,
+    gentle: bool = False,
     workers: int | None = None,
 ) -> Any:
     """The values, drawn in toward their center so that their plain mean is `mean` of `a`.
@@ -29,7 +30,7 @@ def soft_clip(
 
     Parameters
     ----------
-    a, delta, outliers, workers
+    a, delta, outliers, gentle, workers
         As in `mean`.
     where : array_like of bool, optional
         Values that it leaves out, like masked ones, come back as they were.
@@ -55,13 +56,16 @@ def soft_clip(
 
     Warns
     -----
-    RuntimeWarning
+    ClippingWarning
         If a slice that varies comes back constant, as rare events among zeros may.
 
     Notes
     -----
     x becomes c + s·ψ((x − c)/s), with the center c and the scale s that `estimate` reports. Order
     is kept, values near c hardly move, and none ends farther than 0.943·s from c.
+
+    With ``gentle=True``, values within the reach come back as they were. One beyond it moves
+    toward c, and ends the nearer the farther out it was, so order is not kept.
 
     Examples
     --------
@@ -72,16 +76,20 @@ def soft_clip(
     >>> print(sm.soft_clip(x).mean().round(6), sm.mean(x).round(6))
     1.053281 1.053281
     """
-    options = parse_options(nan_policy=nan_policy, delta=delta, outliers=outliers, workers=workers)
+    options = parse_options(
+        nan_policy=nan_policy, delta=delta, outliers=outliers, gentle=gentle, workers=workers
+    )
     data = Input(a, keep_lazy=True)
     axes = data.axes(axis)
+    # The warning comes from the terms, which can tell whether a slice has become constant.
+    options = data.adapt(options, axes.kept)._replace(is_watched=False)
     if data.is_lazy:
         from smoothmean._dask.clipping import lazy_soft_clip
 
         return lazy_soft_clip(data, axes, where, options)
     operands, dtype = data.operands(where), data.result_dtype
-    statistic = clipping.CENTER_AND_SCALE
+    statistic = clipping.CENTER_AND_REACH
     # An empty slice has nothing to clip, and so needs no warning.
     fit = reduce(operands, axes, options, statistic, statistic.dtypes(dtype), masked=True)
-    center, scale = (np.expand_dims(fit[name], axes.reduced) for name in ("value", "scale"))
-    return data.like(clipping.soft_clip(operands, center, scale, dtype))
+    center, reach = (np.expand_dims(fit[name], axes.reduced) for name in ("value", "reach"))
+    return data.like(clipping.soft_clip(operands, center, reach, dtype, options.gentle))

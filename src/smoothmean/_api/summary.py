@@ -16,7 +16,7 @@ from smoothmean._api.interval import Interval, IntervalMethod
 from smoothmean._core import passes
 from smoothmean._engine import summary_format, summary_table
 from smoothmean._engine.interval import interval_at, outliers_for_tails
-from smoothmean._engine.options import NanPolicy, parse_options
+from smoothmean._engine.options import NanPolicy, Options, parse_options
 from smoothmean._engine.running_summary import RunningSummary, summarize_rows
 from smoothmean._engine.statistics import DETAILS, VALUE, Fields, Statistic
 from smoothmean._engine.summary_format import LARGEST_COUNT, MOST_AXES, Contents
@@ -51,10 +51,11 @@ def _parse_shape(shape: Any) -> tuple[int, ...]:
 
 
 class Summary:
-    """All that the default estimator needs to know of the values seen so far.
+    """All that the default and the gentle mean need to know of the values seen so far.
 
     Its size does not grow with n. However the data is cut into batches, and in whatever order
-    summaries are merged, `mean` gives `smoothmean.mean` of the whole, to rounding.
+    summaries are merged, `mean` gives `smoothmean.mean` of the whole, to rounding. It keeps no
+    types, so booleans are numbers here, and their plain mean is ``mean(gentle=True)``.
 
     Parameters
     ----------
@@ -211,32 +212,45 @@ class Summary:
             Contents(self._shape, self._options, table), self._basis.completed_by(other._basis)
         )
 
-    def _evaluate(self, statistic: Statistic) -> Fields:
-        fields = summary_table.evaluate(self._snapshot(), statistic, self._options)
+    def _as_called(self, gentle: bool) -> Options:
+        return self._options._replace(gentle=checks.flag("gentle", gentle)).for_data(False, False)
+
+    def _evaluate(self, statistic: Statistic, options: Options) -> Fields:
+        fields = summary_table.evaluate(self._snapshot(), statistic, options)
         return {
             name: fields[name].astype(dtype, copy=False).reshape(self._shape)[()]
             for name, dtype in statistic.dtypes(np.dtype(np.float64)).items()
         }
 
-    def mean(self) -> Any:
+    def mean(self, *, gentle: bool = False) -> Any:
         """The estimate, as from `smoothmean.mean`.
+
+        Parameters
+        ----------
+        gentle : bool
+            As in `smoothmean.mean`. Every summary can give both, also one that was stored earlier.
 
         Returns
         -------
         float64 or ndarray
             Where there are no values it is NaN, with a RuntimeWarning.
         """
-        return self._evaluate(VALUE)["value"]
+        return self._evaluate(VALUE, self._as_called(gentle))["value"]
 
-    def estimate(self) -> Estimate:
+    def estimate(self, *, gentle: bool = False) -> Estimate:
         """The estimate with its center and scale, as from `smoothmean.estimate`.
+
+        Parameters
+        ----------
+        gentle : bool
+            As in `smoothmean.mean`. Every summary can give both, also one that was stored earlier.
 
         Returns
         -------
         Estimate
             On skewed data its interval covers far less often than that of `interval`.
         """
-        return as_estimate(self._evaluate(DETAILS), self._options)
+        return as_estimate(self._evaluate(DETAILS, self._as_called(gentle)), self._options)
 
     def interval(
         self, confidence: float = 0.95, *, method: IntervalMethod = "cautious"
@@ -274,7 +288,8 @@ class Summary:
                 'method="tail" needs more extremes than this summary holds; '
                 f"make it with Summary(outliers={n})"
             )
-        return Interval(**self._evaluate(interval_at(checks.confidence(confidence), method)))
+        statistic = interval_at(checks.confidence(confidence), method)
+        return Interval(**self._evaluate(statistic, self._options))
 
     def to_bytes(self) -> bytes:
         """A versioned form that any platform, and every later release, can read.

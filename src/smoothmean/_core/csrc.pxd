@@ -95,6 +95,8 @@ cdef extern from "array/slices.h" nogil:
         sm_kind factor_kind
         const double *center
         const double *scale
+        const double *value_scale
+        const double *reach
         c_bool (*read_foreign)(void *, ptrdiff_t, size_t, double *) noexcept nogil
         void *context
         bint omit_nan
@@ -123,11 +125,13 @@ cdef extern from "math/step.h" nogil:
 cdef extern from "passes/summarize.h" nogil:
     ctypedef struct sm_tuning:
         double half_log, outliers
+        c_bool gentle, booleans, float32
+        c_bool *erased
 
     ctypedef struct sm_request:
         size_t per_side
-        double half_log
-        sm_parameter outliers, given_center
+        sm_tuning tuning
+        sm_parameter outliers, booleans, given_center
         const sm_step *step
         sm_output *fields
         double *table

@@ -1,5 +1,5 @@
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +25,11 @@ def slopes_of(
 def count_by_group(labels: NDArray[np.int64], groups: int) -> NDArray[np.int64]: ...
 def list_by_group(labels: NDArray[np.int64], groups: int) -> NDArray[np.int64]: ...
 
+HEAVY_SHARE: float
+HEAVY_MULTIPLE: float
+# The fields of _engine.options.Rule, which lies in a higher layer.
+_Rule: TypeAlias = tuple[bool, bool | Floats, bool, bool]
+
 class Request:
     def __init__(
         self,
@@ -36,7 +41,10 @@ class Request:
         center: PerSlice | None,
         out: Floats | None = None,
         step: Step | None = None,
+        rule: _Rule | None = None,
     ) -> None: ...
+    @property
+    def erased(self) -> bool: ...
     @property
     def results(self) -> dict[str, Floats]: ...
     def combine(self, parts: Sequence[tuple[Floats, int]]) -> dict[str, Floats]: ...
@@ -58,6 +66,7 @@ class QuickMean:
         immutable: Iterable[type],
         plain_view: Callable[[Any], NDArray[Any] | None],
         threads_for: Callable[[int, int | None], int],
+        report_erasure: Callable[[], None],
     ) -> None: ...
     def mean(
         self,
@@ -87,7 +96,9 @@ class Slices:
         stop: PerSlice | None = None,
         zeros: PerSlice | None = None,
     ) -> None: ...
-    def subtract(self, center: Floats, scale: Floats) -> None: ...
+    def as_terms(
+        self, center: Floats, scale: Floats, value_scale: Floats, reach: Floats | None = None
+    ) -> None: ...
     def within(self, start: PerSlice, stop: PerSlice) -> Slices: ...
     @property
     def size(self) -> int: ...
@@ -132,12 +143,18 @@ class Products:
         largest: float,
         count: int,
     ) -> None: ...
-    def fit(self, budget: float, about_zero: bool, out: Floats) -> None: ...
+    def fit(self, budget: float, about_zero: bool, out: Floats, gentle: bool = False) -> None: ...
     def step(self, step: Step, out: Floats) -> None: ...
 
 def roll(
-    slices: Slices, window: int, min_count: int, log_delta: float, outliers: float, out: Floats
-) -> None: ...
+    slices: Slices,
+    window: int,
+    min_count: int,
+    log_delta: float,
+    outliers: float,
+    rule: _Rule,
+    out: Floats,
+) -> bool: ...
 def quick_average(
-    a: NDArray[Any], weights: NDArray[Any], log_delta: float, outliers: float
+    a: NDArray[Any], weights: NDArray[Any], log_delta: float, outliers: float, gentle: bool
 ) -> float | None: ...

@@ -13,7 +13,7 @@ from smoothmean._dask.graphs import dask, for_tasks
 from smoothmean._dask.grid import ChunkGrid
 from smoothmean._dask.sources import of_rows
 from smoothmean._engine.axes import Axes
-from smoothmean._engine.clipping import CENTER_AND_SCALE, soft_clip
+from smoothmean._engine.clipping import CENTER_AND_REACH, soft_clip
 from smoothmean._engine.options import Options
 from smoothmean._hosts.adapter import unit_of, wrap_like
 from smoothmean._hosts.adapters.xarray import around
@@ -30,11 +30,11 @@ def _clip(job: Reduction, fit: Fields | None, chunk: Any, *where: Any) -> Any:
     factor = ticks_per(declared.dtype, dtype)
     if factor != 1:
         operands = operands._replace(values=Input(chunk).operands().values)
-    center, scale = (
-        np.expand_dims(factor * fit[name], job.reader.axes.reduced) for name in ("value", "scale")
+    center, reach = (
+        np.expand_dims(factor * fit[name], job.reader.axes.reduced) for name in ("value", "reach")
     )
     like = chunk if kind.unit == unit_of(chunk) else chunk.to(kind.unit)
-    return wrap_like(soft_clip(operands, center, scale, dtype), like)
+    return wrap_like(soft_clip(operands, center, reach, dtype, job.options.gentle), like)
 
 
 def _clip_joined(job: Reduction, members: list[Any], partition: Any, fit: Any = None) -> Any:
@@ -44,7 +44,7 @@ def _clip_joined(job: Reduction, members: list[Any], partition: Any, fit: Any = 
 
 def lazy_soft_clip(data: Input, axes: Axes, where: Any, options: Options) -> Any:
     grid, options = ChunkGrid(data, axes, where, ordered=True), for_tasks(options)
-    job = Reduction(grid.reader, options, CENTER_AND_SCALE, quiet=True)
+    job = Reduction(grid.reader, options, CENTER_AND_REACH, quiet=True)
     fits = add_fields(grid, job, options, keepdims=False)
     array, joined = grid.array, grid.joined
     like = meta_of(array) if joined is None else joined.members[0].meta

@@ -110,7 +110,7 @@ class Grouping(NamedTuple):
 
     def summarize(self, partition: Any) -> Keyed:
         columns, groups, kind = self.read(partition)
-        options = self.options._replace(center=None)
+        options = self.options._replace(center=None, booleans=False)
         per_side = summary_table.most_extremes(options)
         found = request_by_group(columns, groups, options, ["table"], per_side)
         table = SummaryTable(found["table"], per_side)
@@ -133,6 +133,7 @@ class Grouping(NamedTuple):
 
     def _options_for(self, given: MeanOptions, keys: Any) -> Options:
         options = parse_options(**options_for_groups(given, Input(self.values.meta), keys))
+        options = Input(self.values.meta).adapt(options, range(1, self.values.meta.ndim))
         return options_by_group(for_tasks(options), self._shape(keys))
 
     def result(self, keys: Any, value: Floats, kind: Kind) -> Any:
@@ -184,11 +185,12 @@ class Grouping(NamedTuple):
             chunks = [Chunk((key,), pick(n)) for key, n in zip(partitions, counts, strict=True)]
             strip = Strip(self.columns * len(chosen), chunks)
             slices = ChunkedSlices([strip], partial(self.open, keys[chosen]), self.options, compute)
+            own = options.map_arrays(lambda _, each: pick(each))
             if self.weights:
-                fields = weighted_fields(slices.gather, slices.longest(), options)
+                fields = weighted_fields(slices.gather, slices.longest(), own)
                 warn_of_short_slices(fields["total"], options)
             else:
-                fields = VALUE.of_slices(slices, options.map_arrays(lambda _, each: pick(each)))
+                fields = VALUE.of_slices(slices, own)
                 explain_nan(fields["value"], slices, options)
             value[:, chosen] = fields["value"].reshape(self.columns, len(chosen))
         return self.result(keys, value.ravel(), Kind.common(part.kind for part in counted))

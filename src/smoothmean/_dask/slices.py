@@ -13,7 +13,7 @@ from smoothmean._dask.driver import Compute
 from smoothmean._dask.graphs import Key, Layer
 from smoothmean._engine import summary_table
 from smoothmean._engine.array_slices import ArraySlices
-from smoothmean._engine.options import Options
+from smoothmean._engine.options import Options, Rule
 from smoothmean._math.budget import outlier_count
 from smoothmean._math.tally import Tally
 from smoothmean._util.types import Floats, PerSlice
@@ -153,18 +153,13 @@ class ChunkedSlices:
         log_delta: float,
         outliers: PerSlice,
         center: PerSlice | None = None,
+        rule: Rule | None = None,
     ) -> dict[str, Floats]:
         most = outlier_count(float(np.max(outliers, initial=0)), self.longest())
         sizing = self._options._replace(outliers=most)
         summarize = partial(summary_table.summarize, options=sizing)
         merged = self.gather(summarize, partial(summary_table.merge, options=sizing))
-        fits = []
-        for table, span in zip(merged, self.spans, strict=True):
-            own: list[Any] = [
-                x[span] if isinstance(x, np.ndarray) else x for x in (outliers, center)
-            ]
-            fits.append(summary_table.fit(table, fields, log_delta, *own))
-        return {field: np.concatenate([fit[field] for fit in fits]) for field in fields}
+        return summary_table.fit_in_turn(merged, fields, log_delta, outliers, center, rule)
 
     def smooth(self, curve: passes.Curve, center: PerSlice, width: PerSlice, **how: Any) -> Floats:
         means = self.gather(_smooth, _weighted_mean, curve=curve, center=center, width=width, **how)

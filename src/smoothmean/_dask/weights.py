@@ -1,4 +1,7 @@
-"""The weighted mean of chunks, in two passes: for the center and the weights, then the terms."""
+"""The weighted mean of chunks, in two passes: for the center and the weights, then the terms.
+
+Where a row holds much of the weight, the default takes a third pass to see whether it must warn.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,12 +13,14 @@ from numpy.typing import NDArray
 
 from smoothmean._engine import summary_table
 from smoothmean._engine.array_slices import ArraySlices, Operands
-from smoothmean._engine.average import combine, scale_of_weights, weighted
-from smoothmean._engine.options import Options
-from smoothmean._engine.statistics import VALUE, Fields
+from smoothmean._engine.average import weighted
+from smoothmean._engine.options import Options, Rule
+from smoothmean._engine.statistics import Fields
 from smoothmean._engine.summary_table import SummaryTable
+from smoothmean._engine.weighted_mean import Fitter, WeightedRows, weighted_mean
 from smoothmean._math.budget import outlier_count
 from smoothmean._util.types import Floats, PerSlice
+from smoothmean._util.warn import clipping_reported_once
 
 # gather(work, merge, **arguments) merges work(chunk, **arguments) over the chunks of each strip.
 Gather = Callable[..., Sequence[Any]]
@@ -66,31 +71,39 @@ def _merge_first(options: Options, parts: Sequence[_FirstPass]) -> _FirstPass:
     return _FirstPass(merge(values), merge(weights), np.sum(totals, 0), np.sum(positive, 0))
 
 
-def _terms(options: Options, chunk: WeightedChunk, center: Floats, scale: Floats) -> SummaryTable:
+def _terms(options: Options, chunk: WeightedChunk, **how: Any) -> SummaryTable:
     terms = chunk.as_slices(chunk.rows(options))
-    terms.native.subtract(center, scale)
+    terms.native.as_terms(**how)
     return summary_table.summarize(terms, options._replace(nan_policy="propagate"))
+
+
+def _fit_strips(
+    tables: Sequence[SummaryTable],
+    fields: Sequence[str],
+    log_delta: float,
+    outliers: float,
+    *,
+    rule: Rule | None = None,
+) -> dict[str, Floats]:
+    return summary_table.fit_in_turn(tables, fields, log_delta, outliers, None, rule)
 
 
 def weighted_fields(gather: Gather, longest: float, options: Options) -> Fields:
     """The "value", the "total" weight, where it is "empty", and where all weights are "zero"."""
-    sized = options._replace(outliers=int(outlier_count(options.outliers, longest)))
+    sized = options._replace(outliers=int(outlier_count(options.outliers, longest)), booleans=False)
 
-    def means(tables: Sequence[SummaryTable]) -> Floats:
-        return np.concatenate(
-            [summary_table.evaluate(table, VALUE, options, True)["value"] for table in tables]
-        )
+    def terms(**how: Any) -> Fitter:
+        merge = partial(summary_table.merge, options=sized)
+        return partial(_fit_strips, gather(partial(_terms, sized), merge, **how))
 
     first = gather(partial(_first_pass, sized), partial(_merge_first, sized))
     values, weights, totals, positive = zip(*first, strict=True)
-    center, weight = means(values), means(weights)
-    plain = [summary_table.fit(table, ["mean"], options.log_delta, 0, None) for table in weights]
-    scale = scale_of_weights(weight, np.concatenate([fit["mean"] for fit in plain]))
-    merge = partial(summary_table.merge, options=sized)
-    terms = gather(partial(_terms, sized), merge, center=center, scale=scale)
+    rows = WeightedRows(partial(_fit_strips, values), partial(_fit_strips, weights), terms)
+    with clipping_reported_once():
+        value = weighted_mean(rows, options)
     total = np.concatenate(totals)
     return {
-        "value": combine(center, means(terms), weight * scale),
+        "value": value,
         "total": total,
         "empty": total == 0,
         "zero": np.concatenate(positive) == 0,

@@ -9,11 +9,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smoothmean._core import passes
-from smoothmean._engine.options import Options
+from smoothmean._engine.options import Options, Rule
 from smoothmean._math.budget import trimmed
 from smoothmean._math.tally import Tally
 from smoothmean._util.threads import threads_for
 from smoothmean._util.types import Floats, PerSlice
+from smoothmean._util.warn import report_erasure
+
+
+def extremes_to_fit(log_delta: float, outliers: float, n: float, rule: Rule | None) -> int:
+    """How many a side the fit of n values needs."""
+    if rule is not None and rule.booleans is True:
+        return 0
+    return trimmed(log_delta, outliers, n, rule is not None and rule.gentle)
+
+
+def results_of(request: passes.Request) -> dict[str, Floats]:
+    """Of a request that a pass has fulfilled, with the warning that it may call for."""
+    if request.erased:
+        report_erasure()
+    return request.results
 
 
 class Operands(NamedTuple):
@@ -132,16 +147,19 @@ class ArraySlices:
         log_delta: float,
         outliers: PerSlice,
         center: PerSlice | None = None,
+        rule: Rule | None = None,
     ) -> dict[str, Floats]:
         most = outliers.max(initial=0) if isinstance(outliers, np.ndarray) else outliers
-        per_side = trimmed(log_delta, most, self.longest())
+        per_side = extremes_to_fit(log_delta, most, self.longest(), rule)
         if self._zeros is not None and per_side > passes.FEW_EXTREMES:
             # Room for all the stored values is enough; see sm_fit_summary.
             stored = np.max(self._span[1] - self._span[0], initial=passes.FEW_EXTREMES)
             per_side = min(per_side, int(stored))
-        return self.native.summarize(
-            passes.Request(fields, self.size, per_side, log_delta, outliers, center, self.out)
+        request = passes.Request(
+            fields, self.size, per_side, log_delta, outliers, center, self.out, rule=rule
         )
+        self.native.summarize(request)
+        return results_of(request)
 
     def smooth(self, curve: passes.Curve, center: PerSlice, width: PerSlice, **how: Any) -> Floats:
         return self.native.smooth(curve, center, width, out=self.out, **how)

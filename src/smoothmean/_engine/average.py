@@ -1,6 +1,5 @@
-"""The weighted mean c + mean(w·(x − c)) / mean(w), where c = mean(x), over the rows with w > 0."""
+"""Weighted means of arrays in memory: which rows count, and how the passes read them."""
 
-import math
 from collections.abc import Iterable
 from operator import itemgetter
 from typing import Any
@@ -15,15 +14,10 @@ from smoothmean._engine.options import Options
 from smoothmean._engine.reduction import reduce
 from smoothmean._engine.slices import Slices
 from smoothmean._engine.statistics import VALUE, Fields
-from smoothmean._util import checks
+from smoothmean._engine.weighted_mean import Fitter, WeightedRows, bad_weight, weighted_mean
 from smoothmean._util.types import Axis, Floats
-from smoothmean._util.warn import warn_caller
 
-# Weights beyond 2 to the power ± this are rescaled, so that the cubes of their products with
-# ordinary values neither overflow nor vanish.
-_ORDINARY_EXPONENT = 100
-_LARGEST_EXPONENT = 1022  # for which a power of two and its inverse are both normal floats
-_WITH_WEIGHTS = ("delta", "nan_policy", "outliers", "workers")
+_WITH_WEIGHTS = ("delta", "gentle", "nan_policy", "outliers", "workers")
 
 
 def refuse_other_options(given: Iterable[str]) -> None:
@@ -56,10 +50,6 @@ def arrange_weights(weights: Any, shape: tuple[int, ...], axis: Axis) -> Any:
     return weights.transpose(np.argsort(axes).tolist())[(*spread, ...)]
 
 
-def _bad_weight(weight: float) -> ValueError:
-    return ValueError(checks.must_be("weights", "finite and at least 0", weight))
-
-
 def weighted(operands: Operands, weights: NDArray[Any], options: Options) -> Operands:
     """What `AVERAGE` reads: the weights as factors, and one mask for all that is left out.
 
@@ -71,7 +61,7 @@ def weighted(operands: Operands, weights: NDArray[Any], options: Options) -> Ope
         if not least >= 0 and used is not None:
             least = np.where(used, weights, 0).min()
         if not least >= 0:
-            raise _bad_weight(float(least))
+            raise bad_weight(float(least))
         used = weights > 0 if used is None else used & (weights > 0)
     native = np.broadcast_to(weights.astype(weights.dtype.newbyteorder("="), copy=False), shape)
     return Operands(
@@ -79,32 +69,8 @@ def weighted(operands: Operands, weights: NDArray[Any], options: Options) -> Ope
     )
 
 
-def scale_of_weights(robust_mean: Floats, plain_mean: Floats) -> Floats:
-    """Checks each slice's weights by their two means, and gives the factor that makes them
-    ordinary. That is a power of two, and so changes no digit."""
-    if np.isinf(robust_mean).any() or np.isinf(plain_mean).any():
-        raise _bad_weight(math.inf)
-    if np.any(robust_mean < plain_mean / 2):
-        warn_caller(
-            "clipping has taken over half of the weight, as a few rows have most of it; "
-            "if the weights are counts or sizes that you trust, use np.average"
-        )
-    exponent = np.frexp(robust_mean)[1].clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT)
-    scale: Floats = np.ldexp(1.0, np.where(np.abs(exponent) > _ORDINARY_EXPONENT, -exponent, 0))
-    return scale
-
-
-@np.errstate(all="ignore")
-def combine(center: Floats, mean_of_terms: Floats, mean_weight: Floats) -> Floats:
-    """The terms are w·(x − center)."""
-    return np.where(np.isfinite(center), center + mean_of_terms / mean_weight, center)
-
-
 def _of_slices(slices: Slices, options: Options) -> Fields:
     assert isinstance(slices, ArraySlices)
-
-    def mean(part: ArraySlices) -> Any:
-        return VALUE.of_slices(part, options)["value"]
 
     def only_weights(rows: Operands) -> Operands:
         assert rows.factors is not None
@@ -114,14 +80,14 @@ def _of_slices(slices: Slices, options: Options) -> Fields:
             return weights
         return weights.map(itemgetter((slice(1),) * slices.kept + (...,)))  # all slices share them
 
-    weight = slices.reading(only_weights).fit(
-        ["value", "mean"], options.log_delta, options.outliers
-    )
-    scale = np.broadcast_to(scale_of_weights(weight["value"], weight["mean"]), slices.size)
-    center = mean(slices.reading(lambda rows: rows._replace(factors=None)))
-    terms = slices.reading(lambda rows: rows)
-    terms.native.subtract(center, scale)
-    return {"value": combine(center, mean(terms), weight["value"] * scale)}
+    def terms(center: Floats, scale: Floats, value_scale: Floats, reach: Floats | None) -> Fitter:
+        own = slices.reading(lambda rows: rows)
+        own.native.as_terms(center, scale, value_scale, reach)
+        return own.fit
+
+    values = slices.reading(lambda rows: rows._replace(factors=None))
+    rows = WeightedRows(values.fit, slices.reading(only_weights).fit, terms)
+    return {"value": weighted_mean(rows, options)}
 
 
 # Of slices in memory, whose operands come from `weighted`.

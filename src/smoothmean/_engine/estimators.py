@@ -77,9 +77,9 @@ def self_tuned(slices: Slices, options: Options, details: bool) -> Fit:
         smoothing = curves.multiplicative(Extent.of(slices), noise, options.log_delta, knee, factor)
         return Fit(slices.smooth(center=center, may_be_rough=True, **smoothing), slices)
     if not details:
-        return Fit(slices.fit(["value"], *tuning)["value"], slices)
-    fit = slices.fit(["value", "center", "knee"], *tuning)
-    return Fit(fit["value"], slices, fit["center"], fit["knee"] / KNEE)
+        return Fit(slices.fit(["value"], *tuning, options.rule)["value"], slices)
+    fit = slices.fit(["value", "center", "reach"], *tuning, options.rule)
+    return Fit(fit["value"], slices, fit["center"], fit["reach"] / KNEE)
 
 
 def self_tuned_split(slices: Slices, options: Options, details: bool) -> Fit:

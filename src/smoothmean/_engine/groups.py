@@ -7,13 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smoothmean._core import passes
-from smoothmean._engine.array_slices import ArraySlices, Operands
+from smoothmean._engine.array_slices import ArraySlices, Operands, extremes_to_fit, results_of
 from smoothmean._engine.average import AVERAGE, weighted
 from smoothmean._engine.dtypes import cast_into
 from smoothmean._engine.missing import explain_nan, warn_of_short_slices
 from smoothmean._engine.options import Options
 from smoothmean._engine.statistics import VALUE, Statistic
-from smoothmean._math.budget import trimmed
 from smoothmean._util.types import Floats
 
 
@@ -35,11 +34,18 @@ def request_by_group(
     )
     size = reader.size * len(groups.sizes)
     request = passes.Request(
-        fields, size, per_side, options.log_delta, options.outliers, options.center
+        fields,
+        size,
+        per_side,
+        options.log_delta,
+        options.outliers,
+        options.center,
+        rule=options.rule,
     )
-    return reader.native.summarize_groups(
+    reader.native.summarize_groups(
         request, groups.codes, len(groups.sizes), options.nan_policy == "omit"
     )
+    return results_of(request)
 
 
 def slices_by_group(columns: Operands, groups: Groups, options: Options) -> ArraySlices:
@@ -68,7 +74,9 @@ def means_by_group(
     columns: Operands, groups: Groups, options: Options, masked: bool
 ) -> tuple[Floats, Any]:
     """Like `means_of_slices`, but if it can, in one pass and with no copy."""
-    per_side = trimmed(options.log_delta, options.outliers, groups.sizes.max(initial=0))
+    per_side = extremes_to_fit(
+        options.log_delta, options.outliers, groups.sizes.max(initial=0), options.rule
+    )
     if options.fits_from_summary and per_side <= passes.FEW_EXTREMES and not columns.is_masked:
         fit = request_by_group(columns, groups, options, ["value", "count"], per_side)
         # Only the other path can tell whether a NaN came from the data.

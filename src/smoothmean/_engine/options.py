@@ -28,6 +28,7 @@ class BoundOptions(TypedDict, total=False):
 
 class EstimatorOptions(BoundOptions, total=False):
     outliers: float
+    gentle: bool
     workers: int | None
 
 
@@ -45,6 +46,20 @@ class Method(Enum):
     KNOWN_VARIANCE = auto()
 
 
+class Rule(NamedTuple):
+    """How a summary is fitted, beside its budget. See sm_tuning in csrc/math/tuning.h."""
+
+    gentle: bool = False
+    booleans: bool | Floats = False  # or 1 for each slice that holds them, and 0 for the others
+    float32: bool = False
+    is_watched: bool = False  # for variation that the default erases
+
+    def within(self, index: Any) -> "Rule":
+        """That for some of the slices."""
+        is_mixed = isinstance(self.booleans, np.ndarray)
+        return self._replace(booleans=np.asarray(self.booleans)[index]) if is_mixed else self
+
+
 class Options(NamedTuple):
     method: Method
     nan_policy: NanPolicy
@@ -56,6 +71,24 @@ class Options(NamedTuple):
     split: float
     outliers: float
     workers: int | None
+    gentle: bool = False
+    # These come from the data, by way of `for_data`, and make up the `rule`.
+    booleans: bool | Floats = False
+    float32: bool = False
+    is_watched: bool = False
+
+    def for_data(self, booleans: bool | Floats, float32: bool) -> Self:
+        """As a user's own call has them: booleans get the plain mean, and harm is reported.
+
+        A moment, a noise or a split asks for one of the paper's estimators, which stays as it is.
+        """
+        if not self.fits_from_summary:
+            return self
+        return self._replace(booleans=booleans, float32=float32, is_watched=True)
+
+    @property
+    def rule(self) -> Rule:
+        return Rule(self.gentle, self.booleans, self.float32, self.is_watched)
 
     @property
     def log_delta(self) -> float:
@@ -85,7 +118,8 @@ class Options(NamedTuple):
 
     @property
     def is_scalar(self) -> bool:
-        return np.ndarray not in (type(self.center), type(self.second_moment), type(self.variance))
+        per_slice = self.center, self.second_moment, self.variance, self.booleans
+        return np.ndarray not in map(type, per_slice)
 
     def map_arrays(self, change: Callable[[str, Floats], Floats]) -> Self:
         """Applies `change(name, array)` to each option that has one value per slice."""
@@ -93,7 +127,7 @@ class Options(NamedTuple):
             return self
         changed: dict[str, Any] = {
             name: change(name, value)
-            for name in ("center", "second_moment", "variance")
+            for name in ("center", "second_moment", "variance", "booleans")
             if isinstance(value := getattr(self, name), np.ndarray)
         }
         return self._replace(**changed)
@@ -163,6 +197,7 @@ def _parse(
     variance: ArrayLike | None = None,
     split: float = 0.5,
     outliers: float = 0,
+    gentle: bool = False,
     workers: int | None = None,
     **unknown: object,
 ) -> Options:
@@ -184,12 +219,20 @@ def _parse(
         split=checks.real("split", split, "between 0 and 1", lambda share: 0 < share < 1),
         outliers=checks.outliers(outliers),
         workers=None if workers is None else checks.whole("workers", workers, 1),
+        gentle=checks.flag("gentle", gentle),
         nan_policy=nan_policy,
         noise=family,
         method=_method(
             rule == "split", not rule, second_moment is not None, variance is not None, family
         ),
     )
+    if options.gentle and not options.fits_from_summary:
+        conflict = "a known moment" if options.guaranteed else f"noise={noise!r}"
+        conflict = 'center="split"' if options.splits else conflict
+        raise ValueError(
+            f"gentle=True has a rule of its own, and does not go with {conflict}; "
+            "pass only one of them"
+        )
     if options.outliers and options.guaranteed:
         raise ValueError(
             f"outliers={outliers} tunes the scale, which a known moment fixes; "
@@ -200,5 +243,5 @@ def _parse(
     return options
 
 
-IMMUTABLE: set[type] = {str, int, float, type(None), *get_args(Noise)}
+IMMUTABLE: set[type] = {str, bool, int, float, type(None), *get_args(Noise)}
 _parse_once: Callable[..., Options] = lru_cache(maxsize=128, typed=True)(_parse)

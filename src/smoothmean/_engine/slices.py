@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, Protocol
 
 from smoothmean._core.passes import Curve
+from smoothmean._engine.options import Rule
 from smoothmean._math.tally import Tally
 from smoothmean._util.types import Floats, PerSlice
 
@@ -40,8 +41,12 @@ class Slices(Protocol):
         log_delta: float,
         outliers: PerSlice,
         center: PerSlice | None = None,
+        rule: Rule | None = None,
     ) -> dict[str, Floats]:
-        """Fits the default to each sample's summary. The fields are sm_fit's (csrc/math/fit.h)."""
+        """Fits each sample's summary by the rule, or else as the default and without a warning.
+
+        The fields are sm_fit's (csrc/math/fit.h).
+        """
 
     def smooth(self, curve: Curve, center: PerSlice, width: PerSlice, **how: Any) -> Floats:
         """The paper's estimate; see csrc/passes/smooth.h."""

@@ -64,7 +64,9 @@ def _details(
 @np.errstate(all="ignore")
 def _details_of_slices(slices: Slices, options: Options) -> Fields:
     if options.fits_from_summary:
-        fit = slices.fit(DETAILS.needs, options.log_delta, options.outliers, options.center)
+        fit = slices.fit(
+            DETAILS.needs, options.log_delta, options.outliers, options.center, options.rule
+        )
         return _details_of_fit(fit, options)
     value, used, center, scale = estimators.run(slices, options, True)
     n = slices.count()
@@ -80,7 +82,7 @@ def _details_of_slices(slices: Slices, options: Options) -> Fields:
 @np.errstate(all="ignore")
 def _details_of_fit(fit: dict[str, Floats], options: Options) -> Fields:
     bound = scales.variance_bound(options.delta, fit["count"], fit["deviation"])
-    scale = fit["knee"] / KNEE
+    scale = fit["reach"] / KNEE
     return _details(fit["value"], bound, fit["count"], fit["clipped"], fit["center"], scale)
 
 
@@ -124,7 +126,7 @@ def outward(statistic: Statistic, dtype: np.dtype[Any]) -> Statistic:
 VALUE = Statistic(_value_of_slices, ("value", "count"), _value_of_fit, _value_dtypes)
 DETAILS = Statistic(
     _details_of_slices,
-    ("value", "center", "knee", "count", "clipped", "deviation"),
+    ("value", "center", "reach", "count", "clipped", "deviation"),
     _details_of_fit,
     _details_dtypes,
     ("n", "n_clipped"),

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from smoothmean._core import passes
-from smoothmean._engine.array_slices import ArraySlices
+from smoothmean._engine.array_slices import ArraySlices, results_of
 from smoothmean._engine.missing import nan_error, warn_of_short_slices
-from smoothmean._engine.options import Options
+from smoothmean._engine.options import Options, Rule
 from smoothmean._engine.statistics import Fields, Statistic
 from smoothmean._math.budget import is_share
 from smoothmean._util.types import Floats, PerSlice
@@ -89,17 +89,40 @@ def fit(
     log_delta: float,
     outliers: PerSlice,
     center: PerSlice | None,
+    rule: Rule | None = None,
 ) -> dict[str, Floats]:
     """Like `Slices.fit`."""
-    request = passes.Request(fields, len(table.rows), table.per_side, log_delta, outliers, center)
-    return request.combine([table])
+    request = passes.Request(
+        fields, len(table.rows), table.per_side, log_delta, outliers, center, rule=rule
+    )
+    request.combine([table])
+    return results_of(request)
+
+
+def fit_in_turn(
+    tables: Sequence[SummaryTable],
+    fields: Sequence[str],
+    log_delta: float,
+    outliers: PerSlice,
+    center: PerSlice | None,
+    rule: Rule | None,
+) -> dict[str, Floats]:
+    """Like `fit` of one long table, into which these would join."""
+    fits, start = [], 0
+    for table in tables:
+        span = slice(start, start := start + len(table.rows))
+        own: list[Any] = [x[span] if isinstance(x, np.ndarray) else x for x in (outliers, center)]
+        fits.append(fit(table, fields, log_delta, own[0], own[1], rule and rule.within(span)))
+    return {field: np.concatenate([one[field] for one in fits]) for field in fields}
 
 
 def evaluate(
     table: SummaryTable, statistic: Statistic, options: Options, masked: bool = False
 ) -> Fields:
     """The statistic's fields, and "empty". Unless `masked`, an empty summary gives a warning."""
-    found = fit(table, statistic.needs, options.log_delta, options.outliers, options.center)
+    found = fit(
+        table, statistic.needs, options.log_delta, options.outliers, options.center, options.rule
+    )
     if "table" in found:  # which comes with no other field
         found["count"] = found["table"][:, COUNT]
     warn_of_short_slices(found["count"], options, masked)

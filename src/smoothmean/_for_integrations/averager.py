@@ -17,6 +17,7 @@ from smoothmean._engine.summary_table import SummaryTable
 from smoothmean._math.budget import outlier_count
 from smoothmean._util import checks
 from smoothmean._util.types import Floats
+from smoothmean._util.warn import clipping_unreported
 from smoothmean.gradient._aggregator import Aggregator
 from smoothmean.gradient._products import Indices, Products
 
@@ -126,7 +127,8 @@ class Averager:
             self._aggregator._carry_on(self._next_knees)
 
     def _estimate(self, rows: NDArray[Any], dtype: Any = None, **changed: Any) -> Floats:
-        robust = np.asarray(mean(rows, 0, dtype, **self._given | changed))
+        with clipping_unreported():
+            robust = np.asarray(mean(rows, 0, dtype, **self._given | changed))
         if not _may_be_non_finite(rows):
             return robust
         with np.errstate(all="ignore"):

@@ -1,7 +1,7 @@
 """What an adapter tells of its library's containers, and which adapter a container has."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any, ClassVar
 
@@ -19,6 +19,7 @@ from smoothmean._hosts.contents import (
     stack,
 )
 from smoothmean._hosts.pieces import Pieces, is_large
+from smoothmean._util.types import Floats
 
 # Up to this length, copying a column takes less time than the general route's own overhead.
 SHORT_COLUMN = 4096
@@ -56,6 +57,13 @@ class Adapter:
 
     def holds_vectors(self, a: Any) -> bool:
         """Whether `a` is a column whose items are vectors, which `numbers` gives as rows."""
+        return False
+
+    def holds_booleans(self, a: Any) -> bool | Floats:
+        """Whether its values are booleans, some of them perhaps null, which `numbers` may not show.
+
+        A frame with columns of both kinds gives 1 or 0 for each column.
+        """
         return False
 
     def dimensions(self, a: Any) -> Dimensions | None:
@@ -123,6 +131,17 @@ def numbers(a: Any) -> Unwrapped:
     return adapter_of(a).numbers(a)
 
 
+def holds_booleans(a: Any) -> bool | Floats:
+    return adapter_of(a).holds_booleans(a)
+
+
+def by_column(are_booleans: Sequence[Any]) -> bool | Floats:
+    """What `holds_booleans` gives for a frame."""
+    if any(are_booleans) and not all(are_booleans):
+        return np.array(are_booleans, np.float64)
+    return any(are_booleans)
+
+
 def unit_of(a: Any) -> Any:
     return adapter_of(a).unit(a)
 
@@ -156,7 +175,8 @@ class ColumnAdapter(Adapter):
         raise NotImplementedError
 
     def cheap_numbers(self, a: Any) -> NDArray[Any] | None:
-        return self.numbers(a).values if len(a) <= SHORT_COLUMN else None
+        is_cheap = len(a) <= SHORT_COLUMN and not self.holds_booleans(a)
+        return self.numbers(a).values if is_cheap else None
 
     def pieces(self, a: Any) -> Pieces | None:
         if not is_large((len(a),)) or self.is_view(a) or self.holds_vectors(a):
@@ -200,6 +220,9 @@ class FrameAdapter(Adapter):
 
     def numbers(self, a: Any) -> Unwrapped:
         return self._side_by_side(a, numbers)
+
+    def holds_booleans(self, a: Any) -> bool | Floats:
+        return by_column([holds_booleans(column) for _, column in self.columns(a)])
 
     def pieces(self, a: Any) -> Pieces | None:
         shape = tuple(dimension.length for dimension in self.dimensions(a))

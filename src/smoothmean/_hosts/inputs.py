@@ -1,7 +1,7 @@
 """The door: each call reads its data once, here, and passes the `Input` down."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from smoothmean._engine.array_slices import Operands
 from smoothmean._engine.axes import Axes, parse_axes
+from smoothmean._engine.options import Options
 from smoothmean._hosts.adapter import SHORT_COLUMN, adapter_of
 from smoothmean._hosts.adapters.scipy import SparseArray
 from smoothmean._hosts.alignment import aligned
@@ -25,7 +26,7 @@ from smoothmean._hosts.lazy import as_declared, is_lazy, paired
 from smoothmean._hosts.objects import is_null
 from smoothmean._hosts.pieces import PIECE, Pieces
 from smoothmean._util import checks
-from smoothmean._util.types import Axis
+from smoothmean._util.types import Axis, Floats
 
 
 class Input:
@@ -96,6 +97,25 @@ class Input:
         """Whether it is a column of vectors. That has one axis, and its mean is a vector."""
         is_table = len(self.shape) > 1 and not self.is_lazy
         return is_table and self.adapter.holds_vectors(self.container)
+
+    @cached_property
+    def booleans(self) -> bool | Floats:
+        """Whether the values are booleans. For a frame it may be 1 or 0 for each column."""
+        if self.is_sparse:
+            return bool(self.container.dtype == bool)
+        if self._whole is not None and self._whole.values.dtype == bool:
+            return True
+        return self.adapter.holds_booleans(self.container)
+
+    def adapt(self, options: Options, kept: Iterable[int]) -> Options:
+        """The options for a user's call on this data, whose `kept` axes are not reduced."""
+        booleans = self.booleans
+        if isinstance(booleans, np.ndarray) and tuple(kept) != (1,):
+            booleans = False  # each slice mixes booleans with numbers
+        # A masked array of float32 has a result of float64.
+        dtype = self.result_dtype if self._whole is None else self._whole.values.dtype
+        is_narrow = is_small_type(dtype) or (dtype.kind == "f" and dtype.itemsize <= 4)
+        return options.for_data(booleans, is_narrow)
 
     def axes(self, axis: Axis) -> Axes:
         if self.holds_vectors:
@@ -177,6 +197,6 @@ def plain_view(a: Any) -> NDArray[Any] | None:
     values = adapter_of(a).cheap_numbers(a)
     if values is None or values.ndim != 1:
         return None
-    if values.dtype.kind in "biu" and len(values) <= SHORT_COLUMN:
+    if values.dtype.kind in "iu" and len(values) <= SHORT_COLUMN:
         return values.astype(np.float64)
     return values if values.dtype.char in "fd" else None

@@ -1,6 +1,7 @@
 """Arrays of Python objects, which may be numbers, timedeltas or vectors."""
 
 import datetime
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from smoothmean._hosts.contents import ACCEPTED, Unwrapped, is_small_type, not_n
 
 _MICROSECOND = datetime.timedelta(microseconds=1)
 _TIMEDELTAS = (datetime.timedelta, np.timedelta64)
+_BOOLEANS = frozenset({bool, np.bool_})
 
 
 def is_null(item: Any) -> bool:
@@ -37,6 +39,12 @@ def are_vectors(items: NDArray[Any]) -> bool:
 
 def are_timedeltas(items: NDArray[Any]) -> bool:
     return items.dtype == object and isinstance(_first_present(items), _TIMEDELTAS)
+
+
+def are_booleans(items: Iterable[Any]) -> bool:
+    """Whether all are booleans or nulls, as after a join, and one at least is not null."""
+    present = (item for item in items if type(item) in _BOOLEANS or not is_null(item))
+    return type(next(present, None)) in _BOOLEANS and _BOOLEANS.issuperset(map(type, present))
 
 
 def as_rows(vectors: NDArray[Any]) -> list[Any]:

@@ -100,8 +100,9 @@ def linear_gradient(X: Any, residual: ArrayLike, **options: Unpack[MeanOptions])
 
     Notes
     -----
-    The default drops a feature that is non-zero in two rows or fewer, as it would two outliers. A
-    product that overflows float32 counts as it would in float64.
+    The default drops a feature that is non-zero in two rows or fewer, as it would two outliers,
+    and gives no warning. With ``gentle=True`` it is kept. A product that overflows float32 counts
+    as it would in float64.
 
     Examples
     --------
@@ -137,5 +138,6 @@ def linear_gradient(X: Any, residual: ArrayLike, **options: Unpack[MeanOptions])
     dtype = dtype if dtype.kind == "f" else np.dtype(np.float64)
     shape = (d, *factors.shape[1:])
     parsed = parse_options(**options_for_products(options, X, residual, shape)).broadcast_to(shape)
+    parsed = parsed._replace(float32=dtype.itemsize <= 4)
     route = _for_one_output if factors.ndim == 1 else _of_sparse if sparse else _of_dense
     return route(features, factors, parsed, dtype).astype(dtype, copy=False)

@@ -157,14 +157,14 @@ class Products:
     def fused_mean(self) -> Floats:
         """The flat means, with NaN wherever the kernel declines."""
         options = self._options
-        z = budget(options.log_delta, options.outliers, self.count)
+        z = budget(options.log_delta, options.outliers, self.count, options.gentle)
         about_zero = isinstance(options.center, float) and options.center == 0
         known = options.fits_from_summary and (about_zero or options.center is None)
         if not (known and kernel_takes(z, self.count)):
             return np.full(self.size, np.nan, self.dtype)
         kernel, unfit_rows = self._kernel()
         means = np.empty((self._height, self._width), self.dtype)
-        kernel.fit(z, about_zero, means)
+        kernel.fit(z, about_zero, means, options.gentle)
         means[unfit_rows] = np.nan
         return means.reshape(-1)
 

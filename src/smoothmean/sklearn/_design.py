@@ -7,6 +7,7 @@ from scipy import sparse
 
 from smoothmean import group_mean, mean
 from smoothmean._util.types import Floats
+from smoothmean._util.warn import clipping_unreported
 
 # Rows count in full up to this many times the typical length, or less if outliers are expected.
 _LONGEST_ROW = 5.0
@@ -85,9 +86,11 @@ def _mean_of_non_zeros(X: Any, outliers: int) -> Floats:
     if X.shape[1] == 0:
         return np.empty(0)
     if not is_sparse(X):
-        return np.asarray(mean(X, axis=0, where=X != 0, outliers=outliers))
+        with clipping_unreported():
+            return np.asarray(mean(X, axis=0, where=X != 0, outliers=outliers))
     columns = np.repeat(np.arange(X.shape[1]), np.diff(X.indptr))
-    return np.asarray(group_mean(X.data, columns, outliers=outliers)[1])
+    with clipping_unreported():
+        return np.asarray(group_mean(X.data, columns, outliers=outliers)[1])
 
 
 def _divide_columns(X: Any, divisors: Floats) -> None:
@@ -109,5 +112,6 @@ def _row_weights(X: Any, outliers: int) -> Floats:
         return np.ones((len(squares), 1))
     # Outliers just within the limit have the same excess curvature in all, however many they are.
     excess = (_LONGEST_ROW**2 - 1) * 2 / (2 + outliers)
-    limit = (1 + excess) * mean(squares[squares > 0], outliers=outliers)
+    with clipping_unreported():
+        limit = (1 + excess) * mean(squares[squares > 0], outliers=outliers)
     return np.asarray((limit / np.maximum(squares, limit)) ** 2)[:, None]

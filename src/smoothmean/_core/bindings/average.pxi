@@ -6,7 +6,10 @@ cdef extern from "passes/average.h" nogil:
         ptrdiff_t stride
         c.sm_kind kind
 
-    double sm_default_average(sm_vector values, sm_vector weights, size_t count, c.sm_tuning)
+    double sm_average(sm_vector values, sm_vector weights, size_t count, c.sm_tuning)
+    double SM_HEAVY_SHARE, SM_HEAVY_MULTIPLE
+
+HEAVY_SHARE, HEAVY_MULTIPLE = SM_HEAVY_SHARE, SM_HEAVY_MULTIPLE
 
 
 cdef enum:
@@ -15,7 +18,7 @@ cdef enum:
 
 
 cdef bint is_vector(cnp.ndarray array, sm_vector *vector) except -1:
-    """Whether sm_default_average can read `array`; if so, fills `vector`."""
+    """Whether sm_average can read `array`; if so, fills `vector`."""
     if array.ndim != 1 or not cnp.PyArray_ISNOTSWAPPED(array):
         return False
     cdef c.sm_kind kind = KINDS.get((array.dtype.kind, array.itemsize), c.SM_FOREIGN)
@@ -24,11 +27,14 @@ cdef bint is_vector(cnp.ndarray array, sm_vector *vector) except -1:
 
 
 def quick_average(cnp.ndarray a not None, cnp.ndarray weights not None, double log_delta,
-                  double outliers):
+                  double outliers, bint gentle):
     """The average of a vector, or None if the general route must answer."""
     cdef sm_vector values, factors
     cdef size_t count = cnp.PyArray_SIZE(a)
-    cdef c.sm_tuning tuning = c.sm_tuning(log_delta / 2, outliers)
+    cdef c.sm_tuning tuning = default_tuning(log_delta, outliers)
+    cdef c.c_bool erased = False
+    tuning.gentle, tuning.erased = gentle, &erased
+    tuning.float32 = cnp.PyArray_TYPE(a) == cnp.NPY_FLOAT
     cdef double value
     if not (
         is_vector(a, &values)
@@ -39,5 +45,5 @@ def quick_average(cnp.ndarray a not None, cnp.ndarray weights not None, double l
     ):
         return None
     with nogil:
-        value = sm_default_average(values, factors, count, tuning)
-    return value if isfinite(value) else None
+        value = sm_average(values, factors, count, tuning)
+    return value if isfinite(value) and not erased else None

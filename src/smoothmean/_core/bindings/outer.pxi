@@ -18,11 +18,16 @@ cdef extern from "passes/outer.h" nogil:
         const char *factors
         double largest
 
+    ctypedef struct sm_column_tuning:
+        c.sm_tuning tuning
+        double budget
+        bint wants_reach
+
     ctypedef struct sm_outer:
         sm_panel values
         sm_factor_lists lists
         size_t count, per_side
-        double budget
+        sm_column_tuning tuning
         bint about_zero
         const c.sm_step *step
         c.sm_output value
@@ -65,21 +70,25 @@ cdef class Products(Call):
                                            cnp.PyArray_BYTES(factors), largest)
         self.workers, self.outer.count = 1, count
 
-    cdef int run(self, double budget, bint about_zero, const c.sm_step *step, out) except -1:
+    cdef int run(self, double budget, bint gentle, bint about_zero, const c.sm_step *step,
+                 out) except -1:
         cdef sm_outer outer = self.outer
         outer.per_side = np.ceil(budget) - 1 if 0 < budget <= c.SM_FEW_EXTREMES + 1 else outer.count
         if outer.count <= 2 * outer.per_side:
             raise ValueError("needs few extremes, and more values than those")
-        outer.budget, outer.about_zero, outer.step = budget, about_zero, step
+        cdef c.sm_tuning tuning = default_tuning(0, 0)  # the budget is given beside it
+        tuning.gentle, tuning.float32 = gentle, outer.values.float32
+        outer.tuning = sm_column_tuning(tuning, budget, False)
+        outer.about_zero, outer.step = about_zero, step
         outer.value = as_output(out, outer.lists.columns * outer.values.width)
         cdef c.sm_job job = self.job(self.workers)
         with nogil:
             status = sm_fit_outer(&outer, job)
         return self.check(status)
 
-    def fit(self, double budget, bint about_zero, cnp.ndarray out not None):
-        self.run(budget, about_zero, NULL, out)
+    def fit(self, double budget, bint about_zero, cnp.ndarray out not None, bint gentle=False):
+        self.run(budget, gentle, about_zero, NULL, out)
 
     def step(self, Step step not None, cnp.ndarray out not None):
         as_output(step.after, out.size)
-        self.run(step.step.rule.own_budget, True, &step.step, out)
+        self.run(step.step.rule.own_budget, False, True, &step.step, out)

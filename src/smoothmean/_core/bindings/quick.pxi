@@ -54,31 +54,32 @@ cdef object as_scalar(double value, int number):
     return PyArray_Scalar(bits, cnp.PyArray_DescrFromType(number), NULL)
 
 
-cdef c.sm_request value_request(Slices slices, c.sm_tuning *tuning, c.sm_output value) noexcept:
-    """For the default estimate of each slice. The request points into `tuning`."""
+cdef c.sm_request value_request(Slices slices, c.sm_tuning tuning, c.sm_output value) noexcept:
+    """For the estimate of each slice."""
     cdef c.sm_request request
     memset(&request, 0, sizeof(request))
-    request.per_side = c.sm_trimmed(tuning[0], slices.slices.length)
-    request.half_log, request.outliers.start = tuning.half_log, <const char *>&tuning.outliers
+    request.per_side = c.sm_trimmed(tuning, slices.slices.length)
+    request.tuning = tuning
     request.fields[0] = value
     return request
 
 
 @cython.final
 cdef class QuickMean:
-    """The default `mean` of a float array, or of a matrix along an axis.
+    """The default or gentle `mean` of a float array, or of a matrix along an axis.
 
     `mean` takes the options as a tuple, and returns None if the general route must answer.
     `settings_of(*options)` checks them, and may remember them as their types are `immutable`.
-    `plain_view` gives the array behind another container, or None.
+    `plain_view` gives the array behind another container, or None. `report_erasure` warns.
     """
 
-    cdef object settings_of, plain_view, threads_for
+    cdef object settings_of, plain_view, threads_for, report_erasure
     cdef set immutable
 
-    def __init__(self, settings_of, immutable, plain_view, threads_for):
+    def __init__(self, settings_of, immutable, plain_view, threads_for, report_erasure):
         self.settings_of, self.immutable = settings_of, set(immutable)
         self.plain_view, self.threads_for = plain_view, threads_for
+        self.report_erasure = report_erasure
 
     def mean(self, a, axis, dtype, out, keepdims, where, tuple options):
         for option in options:
@@ -125,20 +126,29 @@ cdef class QuickMean:
             if kept and axis % 2 == 0:
                 array, where = array.T, None if where is None else where.T
 
-        value = self.fit(array, where, kept, number, settings)
-        if value is not None and keepdims:
-            value = value.reshape(((1, -1), (-1, 1))[axis % 2] if kept else (1,) * ndim)
-        if value is None or out is None:
-            return value
-        if value.shape != out.shape:
+        cdef c.c_bool erased = False
+        value = self.fit(array, where, kept, number, settings, &erased)
+        if value is None:
             return None
+        if keepdims:
+            value = value.reshape(((1, -1), (-1, 1))[axis % 2] if kept else (1,) * ndim)
+        if out is not None and value.shape != out.shape:
+            return None
+        # A warning may be an error, which must leave `out` as it was.
+        if erased:
+            self.report_erasure()
+        if out is None:
+            return value
         out[...] = value
         return out
 
-    cdef object fit(self, cnp.ndarray array, where, int kept, int number, tuple settings):
+    cdef object fit(self, cnp.ndarray array, where, int kept, int number, tuple settings,
+                    c.c_bool *erased):
         """The estimates in the type `number`: one for each row if `kept` is 1, else a scalar."""
-        log_delta, outliers, given_center, nan_policy, workers = settings
-        cdef c.sm_tuning tuning = c.sm_tuning(<double>log_delta / 2, outliers)
+        log_delta, outliers, gentle, given_center, nan_policy, workers = settings
+        cdef c.sm_tuning tuning = default_tuning(log_delta, outliers)
+        tuning.gentle, tuning.erased = gentle, erased
+        tuning.float32 = cnp.PyArray_TYPE(array) == cnp.NPY_FLOAT
         cdef double center_value = 0 if given_center is None else given_center
         cdef const double *center = NULL if given_center is None else &center_value
         cdef c.sm_run run
@@ -158,7 +168,7 @@ cdef class QuickMean:
         cdef cnp.ndarray out = cnp.PyArray_EMPTY(kept, cnp.PyArray_DIMS(array), number, False)
         cdef bint float32 = number == cnp.NPY_FLOAT
         cdef c.sm_request request = value_request(
-            slices, &tuning, c.sm_output(cnp.PyArray_DATA(out), float32)
+            slices, tuning, c.sm_output(cnp.PyArray_DATA(out), float32)
         )
         request.given_center.start = <const char *>center
         slices.fulfil(&request)

@@ -2,9 +2,26 @@
 
 # Those of sm_fit, in its order.
 cdef tuple FIELDS = (
-    "value", "center", "knee", "count", "clipped", "mean", "deviation", "skewness",
+    "value", "center", "knee", "count", "reach", "clipped", "mean", "deviation", "skewness",
     "least", "greatest", "last_low", "first_high",
 )
+
+
+cdef c.sm_tuning default_tuning(double log_delta, double outliers) noexcept:
+    return c.sm_tuning(log_delta / 2, outliers, False, False, False, NULL)
+
+
+cdef c.sm_tuning tuning_by_rule(double log_delta, double outliers, rule, c.c_bool *erased) except *:
+    """`rule` is an _engine.options.Rule. If that is watched, a fit may set `erased`.
+
+    Booleans that differ from slice to slice are left to the caller.
+    """
+    cdef c.sm_tuning tuning = default_tuning(log_delta, outliers)
+    tuning.gentle, tuning.booleans = rule.gentle, rule.booleans is True
+    tuning.float32 = rule.float32
+    if rule.is_watched:
+        tuning.erased = erased
+    return tuning
 
 
 cdef class Step(Call):
@@ -25,15 +42,17 @@ cdef class Request(Call):
     """What to make of `size` summaries. After a pass, `results` maps each field to its array.
 
     The fields are among FIELDS, or just "table". The value goes to `out`, if that is given. With a
-    `step`, the value is the only field, and the center must be 0.
+    `step`, the value is the only field, and the center must be 0. Without a `rule`, the fit is the
+    default's.
     """
 
     cdef c.sm_request request
     cdef size_t size
     cdef readonly dict results
+    cdef readonly c.c_bool erased
 
     def __init__(self, fields, size_t size, size_t per_side, double log_delta, outliers,
-                 center, out=None, Step step=None):
+                 center, out=None, Step step=None, rule=None):
         self.size = size
         shapes = {"table": (size, c.sm_sorted_size(per_side))}
         self.results = {"value": out} if out is not None and "value" in fields else {}
@@ -41,7 +60,11 @@ cdef class Request(Call):
             if field not in self.results:
                 self.results[field] = np.empty(shapes.get(field, size))
         self.request.per_side = per_side
-        self.request.half_log = log_delta / 2
+        self.request.tuning = default_tuning(log_delta, 0)
+        if rule is not None:
+            self.request.tuning = tuning_by_rule(log_delta, 0, rule, &self.erased)
+            if cnp.PyArray_Check(rule.booleans):
+                self.request.booleans = self.parameter(rule.booleans, size)
         self.request.outliers = self.parameter(outliers, size)
         self.request.given_center = self.parameter(center, size)
         if step is not None:

@@ -62,13 +62,16 @@ cdef class Slices(Call):
             axes.stride[index].of[operand] = array.strides[axis]
         return 0
 
-    def subtract(self, center, scale):
-        """From now on, each value is (value − center)·(factor·scale), with its slice's center and
-        scale."""
-        rows = np.array([center, scale], np.float64).reshape(2, self.slices.count)
+    def as_terms(self, center, scale, value_scale, reach=None):
+        """From now on, each value is (value·value_scale − center)·(factor·scale), where the
+        difference fades beyond the reach. Each argument has an entry for each slice."""
+        given = [center, scale, value_scale, center if reach is None else reach]
+        rows = np.array(given, np.float64).reshape(4, self.slices.count)
         self.alive.append(rows)
-        self.slices.center = doubles(rows)
-        self.slices.scale = NULL if np.all(scale == 1) else doubles(rows) + self.slices.count
+        self.slices.center = doubles(rows[0])
+        self.slices.scale = NULL if np.all(scale == 1) else doubles(rows[1])
+        self.slices.value_scale = NULL if np.all(value_scale == 1) else doubles(rows[2])
+        self.slices.reach = NULL if reach is None else doubles(rows[3])
 
     def within(self, start, stop):
         """The same slices, with another span."""

@@ -32,7 +32,7 @@ def slopes_of(cnp.ndarray rows not None, factors, double log_delta, double outli
     rows = np.asarray(rows, order="F" if job.are_columns else "C")
     if rows.ndim != 2 or not is_plain_run(rows, &job.values) or job.length == 0:
         raise ValueError("needs a matrix of floats or doubles, whose rows are not empty")
-    job.tuning = c.sm_tuning(log_delta / 2, outliers)
+    job.tuning = default_tuning(log_delta, outliers)
 
     cdef Slices slices = Slices(rows, 1)
     slices.workers = workers

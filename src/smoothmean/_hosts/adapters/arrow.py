@@ -93,6 +93,16 @@ class Array(ColumnAdapter):
         kind = getattr(a.type, "storage_type", a.type)
         return _is(kind, "list", "large_list", "fixed_size_list", "list_view", "large_list_view")
 
+    def holds_booleans(self, a: Any) -> bool:
+        kind = a.type
+        while getattr(kind, "extension_name", None) != _BOOL8:
+            # Lists, encodings and extensions each wrap another type.
+            inner = getattr(kind, "storage_type", None) or getattr(kind, "value_type", None)
+            if inner is None:
+                return _is(kind, "boolean")
+            kind = inner
+        return True
+
     def columns(self, a: Any) -> list[tuple[Any, Any]] | None:
         if not _is(a.type, "struct"):
             return None

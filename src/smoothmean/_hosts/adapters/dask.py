@@ -2,9 +2,10 @@
 
 from typing import Any, ClassVar
 
-from smoothmean._hosts.adapter import Adapter, numbers, read, unit_of
+from smoothmean._hosts.adapter import Adapter, holds_booleans, numbers, read, unit_of
 from smoothmean._hosts.contents import Dimension, Dimensions, Unwrapped
 from smoothmean._hosts.dask_private import meta_of
+from smoothmean._util.types import Floats
 
 
 class Collection(Adapter):
@@ -15,6 +16,9 @@ class Collection(Adapter):
 
     def numbers(self, a: Any) -> Unwrapped:
         return numbers(a.compute())
+
+    def holds_booleans(self, a: Any) -> bool | Floats:
+        return holds_booleans(meta_of(a))
 
     def unit(self, a: Any) -> Any:
         return unit_of(meta_of(a))

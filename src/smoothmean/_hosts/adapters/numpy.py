@@ -8,11 +8,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smoothmean._hosts import objects
-from smoothmean._hosts.adapter import Adapter, adapter_of, numbers, read, unit_of, wrap_like
+from smoothmean._hosts.adapter import (
+    Adapter,
+    adapter_of,
+    holds_booleans,
+    numbers,
+    read,
+    unit_of,
+    wrap_like,
+)
 from smoothmean._hosts.contents import Mask, Unwrapped, is_small_type, mean_dtype, not_rectangular
 from smoothmean._hosts.pieces import Pieces, along, is_large
 from smoothmean._util import checks
 from smoothmean._util.extras import is_instance
+from smoothmean._util.types import Floats
 
 
 def _as_known(a: Any) -> Any:
@@ -52,6 +61,11 @@ class Unknown(Adapter):
     def numbers(self, a: Any) -> Unwrapped:
         return numbers(_as_known(a))._replace(unit=self.unit(a))
 
+    def holds_booleans(self, a: Any) -> bool | Floats:
+        # Other containers become NumPy arrays, whose type shows it.
+        is_arrow = hasattr(a, "__arrow_c_stream__") or hasattr(a, "__arrow_c_array__")
+        return is_arrow and holds_booleans(_as_known(a))
+
     def unit(self, a: Any) -> Any:
         # pandas' timedeltas name their resolution so.
         return None if isinstance(a, datetime.timedelta) else checks.declared_unit(a)
@@ -79,6 +93,13 @@ class Array(Unknown):
 
     def holds_vectors(self, a: Any) -> bool:
         return objects.are_vectors(a)
+
+    def holds_booleans(self, a: Any) -> bool | Floats:
+        if a.dtype != object:
+            return bool(a.dtype == bool)
+        if objects.are_vectors(a):
+            return holds_booleans([vector for vector in a if not objects.is_null(vector)])
+        return objects.are_booleans(np.ma.compressed(a) if np.ma.isMaskedArray(a) else a.flat)
 
     def unit(self, a: Any) -> Any:
         return None if type(a) is np.ndarray else super().unit(a)

@@ -11,6 +11,8 @@ from smoothmean._hosts.adapter import (
     ColumnAdapter,
     FrameAdapter,
     adapter_of,
+    by_column,
+    holds_booleans,
     numbers,
     read,
     wrap_like,
@@ -25,6 +27,7 @@ from smoothmean._hosts.contents import (
     nulls_of,
 )
 from smoothmean._hosts.pieces import Pieces, along, is_large
+from smoothmean._util.types import Floats
 
 
 def _pandas() -> Any:
@@ -87,6 +90,9 @@ class Column(ColumnAdapter):
     def holds_vectors(self, a: Any) -> bool:
         inner = _behind(a)
         return adapter_of(inner).holds_vectors(inner)
+
+    def holds_booleans(self, a: Any) -> bool | Floats:
+        return a.dtype.kind == "b" or (a.dtype.kind == "O" and holds_booleans(_behind(a)))
 
     def like(self, result: NDArray[Any], a: Any, hidden: Mask | None) -> Any:
         if (arrow := _in_arrow(a)) is not None:
@@ -156,6 +162,11 @@ class DataFrame(FrameAdapter):
         if kinds and (kinds <= set("biuf") or kinds == {"m"}):
             return Unwrapped(a.to_numpy(common_dtype(dtypes)))
         return super().numbers(a)
+
+    def holds_booleans(self, a: Any) -> bool | Floats:
+        # Taking out the columns is slow, and most frames have only numbers.
+        kinds = [dtype.kind for dtype in a.dtypes.to_numpy()]
+        return super().holds_booleans(a) if "O" in kinds else by_column([k == "b" for k in kinds])
 
     def pieces(self, a: Any) -> Pieces | None:
         if not is_large(a.shape):

@@ -47,6 +47,12 @@ class Series(ColumnAdapter):
     def holds_vectors(self, a: Any) -> bool:
         return isinstance(a.dtype, _polars().List | _polars().Array)
 
+    def holds_booleans(self, a: Any) -> bool:
+        dtype = a.dtype
+        while hasattr(dtype, "inner"):
+            dtype = dtype.inner
+        return bool(dtype == _polars().Boolean)
+
     def columns(self, a: Any) -> list[tuple[Any, Any]] | None:
         if a.dtype != _polars().Struct:
             return None

@@ -13,7 +13,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smoothmean._hosts import objects
-from smoothmean._hosts.adapter import Adapter, adapter_for, in_unit, numbers, read, unit_of
+from smoothmean._hosts.adapter import (
+    Adapter,
+    adapter_for,
+    holds_booleans,
+    in_unit,
+    numbers,
+    read,
+    unit_of,
+)
 from smoothmean._hosts.contents import (
     Mask,
     Unwrapped,
@@ -140,6 +148,13 @@ class Sequence(Adapter):
         else:
             return None
         return Pieces(outer + inner, result, partial(_cut, a, outer + inner, depth, dtype))
+
+    def holds_booleans(self, a: Any) -> bool:
+        shape, first = _first(a)
+        items = _items(a, len(shape))
+        if is_container(type(first)):
+            return all(holds_booleans(item) is True for item in items)
+        return objects.are_booleans(items)
 
     def unit(self, a: Any) -> Any:
         units = map(unit_of, a) if _has_foreign(_kinds(a)) else ()

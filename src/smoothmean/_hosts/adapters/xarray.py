@@ -4,9 +4,18 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from smoothmean._hosts.adapter import Adapter, adapter_of, numbers, read, unit_of, wrap_like
+from smoothmean._hosts.adapter import (
+    Adapter,
+    adapter_of,
+    holds_booleans,
+    numbers,
+    read,
+    unit_of,
+    wrap_like,
+)
 from smoothmean._hosts.contents import Dimension, Dimensions, Mask, Unwrapped
 from smoothmean._hosts.pieces import Pieces
+from smoothmean._util.types import Floats
 
 
 def around(a: Any, data: Any) -> Any:
@@ -30,6 +39,9 @@ class DataArray(Adapter):
 
     def holds_vectors(self, a: Any) -> bool:
         return adapter_of(a.data).holds_vectors(a.data)
+
+    def holds_booleans(self, a: Any) -> bool | Floats:
+        return holds_booleans(a.data)
 
     def dimensions(self, a: Any) -> Dimensions:
         indexed = getattr(a, "xindexes", ())

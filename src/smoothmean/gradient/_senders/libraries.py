@@ -9,6 +9,7 @@ import numpy as np
 from smoothmean._api.mean import mean
 from smoothmean._util import checks
 from smoothmean._util.extras import is_instance, require
+from smoothmean._util.warn import clipping_unreported
 from smoothmean.gradient._senders.rule import Array
 
 _ACCEPTED = "a dense array or tensor of real numbers"
@@ -75,7 +76,8 @@ class NumPy:
         _blas("axpy", block.dtype)(block, total, a=factor)
 
     def robust_mean(self, rows: Array, outliers: float) -> Array:
-        return mean(rows, 0, outliers=outliers)
+        with clipping_unreported():
+            return mean(rows, 0, outliers=outliers)
 
 
 class PyTorch(NumPy):

@@ -12,6 +12,7 @@ import smoothmean as sm
 from smoothmean._for_integrations import slopes_of
 from smoothmean._for_integrations.array_api import Axes, Rule
 from smoothmean._util.threads import threads_for
+from smoothmean._util.warn import clipping_unreported
 from smoothmean.torch._routes import portable
 from smoothmean.torch._routes.watchers import is_unwatched
 
@@ -62,7 +63,8 @@ def _value(x: Tensor, axes: Axes, rule: Rule) -> Tensor:
     # sm.mean is quickest if its axis is no tuple.
     axis = -1 if len(axes) == 1 else tuple(range(x.ndim - len(axes), x.ndim))
     workers = torch.get_num_threads()
-    means = sm.mean(arranged, axis, delta=rule.delta, outliers=rule.outliers, workers=workers)
+    with clipping_unreported():
+        means = sm.mean(arranged, axis, delta=rule.delta, outliers=rule.outliers, workers=workers)
     return torch.from_numpy(np.asarray(means))
 
 
