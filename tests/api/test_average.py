@@ -10,6 +10,9 @@ import pytest
 
 import smoothmean as sm
 
+# Much of the data here is awkward on purpose. test_clipping_warning.py tests when that warns.
+pytestmark = pytest.mark.filterwarnings("ignore::smoothmean.ClippingWarning")
+
 
 def by_definition(x, w, outliers=0, **options):
     x, w = (np.asarray(y, np.float64)[np.asarray(w) > 0] for y in (x, w))

@@ -8,6 +8,9 @@ import pytest
 import smoothmean as sm
 from smoothmean.gradient import linear_gradient
 
+# Much of the data here is awkward on purpose. test_clipping_warning.py tests when that warns.
+pytestmark = pytest.mark.filterwarnings("ignore::smoothmean.ClippingWarning")
+
 
 def numpy_mean(x, *arguments, **options):
     # For objects np.mean returns objects; ours are float64.

@@ -10,6 +10,9 @@ import pytest
 
 import smoothmean as sm
 
+# Much of the data here is awkward on purpose. test_clipping_warning.py tests when that warns.
+pytestmark = pytest.mark.filterwarnings("ignore::smoothmean.ClippingWarning")
+
 
 @pytest.mark.parametrize("name", plain.ESTIMATORS)
 def test_every_estimator(rng, name):

@@ -6,6 +6,9 @@ from scipy import sparse
 
 import smoothmean as sm
 
+# Much of the data here is awkward on purpose. test_clipping_warning.py tests when that warns.
+pytestmark = pytest.mark.filterwarnings("ignore::smoothmean.ClippingWarning")
+
 
 def scattered(rng, shape, stored):
     places = tuple(rng.integers(length, size=stored) for length in shape)

@@ -10,6 +10,9 @@ from hypothesis import strategies as st
 
 import smoothmean as sm
 
+# Much of the data here is awkward on purpose. test_clipping_warning.py tests when that warns.
+pytestmark = pytest.mark.filterwarnings("ignore::smoothmean.ClippingWarning")
+
 # On a grid, so that shifts are exact. Short lists repeat values, and so exercise ties.
 numbers = st.integers(-(2**30), 2**30).map(lambda k: k / 2**10) | st.sampled_from([0.0, 1.0])
 samples = st.lists(numbers, min_size=2, max_size=80).map(np.array)

@@ -15,6 +15,9 @@ import xarray as xr
 
 import smoothmean as sm
 
+# Much of the data here is awkward on purpose. test_clipping_warning.py tests when that warns.
+pytestmark = pytest.mark.filterwarnings("ignore::smoothmean.ClippingWarning")
+
 
 @pytest.fixture
 def x(rng):

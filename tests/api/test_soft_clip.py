@@ -7,6 +7,9 @@ import pytest
 
 import smoothmean as sm
 
+# Much of the data here is awkward on purpose. test_clipping_warning.py tests when that warns.
+pytestmark = pytest.mark.filterwarnings("ignore::smoothmean.ClippingWarning")
+
 
 def by_definition(x, **options):
     x = np.asarray(x, np.float64)

@@ -7,7 +7,11 @@ import pytest
 import smoothmean as sm
 from smoothmean._core import passes
 
-pytestmark = pytest.mark.usefixtures("instruction_set")
+pytestmark = [
+    pytest.mark.usefixtures("instruction_set"),
+    # Much of the data here is awkward on purpose. test_clipping_warning.py tests when that warns.
+    pytest.mark.filterwarnings("ignore::smoothmean.ClippingWarning"),
+]
 
 every_estimator = pytest.mark.parametrize(
     "options", plain.ESTIMATORS.values(), ids=plain.ESTIMATORS

@@ -10,7 +10,11 @@ from hypothesis import strategies as st
 
 import smoothmean as sm
 
-pytestmark = pytest.mark.filterwarnings("ignore:Mean of empty slice")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:Mean of empty slice"),
+    # Much of the data here is awkward on purpose. test_clipping_warning.py tests when that warns.
+    pytest.mark.filterwarnings("ignore::smoothmean.ClippingWarning"),
+]
 
 NO_DATA = np.finfo(float).min
 

@@ -8,6 +8,9 @@ from scipy import sparse
 import smoothmean as sm
 from smoothmean.gradient import linear_gradient
 
+# Much of the data here is awkward on purpose. test_clipping_warning.py tests when that warns.
+pytestmark = pytest.mark.filterwarnings("ignore::smoothmean.ClippingWarning")
+
 every_estimator = pytest.mark.parametrize(
     "options", plain.ESTIMATORS.values(), ids=plain.ESTIMATORS
 )

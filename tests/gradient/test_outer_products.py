@@ -11,6 +11,9 @@ from scipy import sparse
 import smoothmean as sm
 from smoothmean.gradient import _linear, linear_gradient
 
+# Much of the data here is awkward on purpose. test_clipping_warning.py tests when that warns.
+pytestmark = pytest.mark.filterwarnings("ignore::smoothmean.ClippingWarning")
+
 FORMS = {"dense": np.asarray, "fortran": np.asfortranarray, "sparse": sparse.csr_array}
 every_form = pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 

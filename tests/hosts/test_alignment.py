@@ -11,6 +11,9 @@ import smoothmean as sm
 from smoothmean.baselines import gudermannian_mean
 from smoothmean.gradient import linear_gradient
 
+# Much of the data here is awkward on purpose. test_clipping_warning.py tests when that warns.
+pytestmark = pytest.mark.filterwarnings("ignore::smoothmean.ClippingWarning")
+
 
 def assert_close(got, expected):
     np.testing.assert_allclose(got, expected, 1e-12)

@@ -12,6 +12,9 @@ from smoothmean._hosts.inputs import Input
 from smoothmean.gradient import Aggregator, linear_gradient
 from tests.hosts.containers import BOOLEANS, KEYS, NUMBERS, TABLES, TIMEDELTAS, VECTORS
 
+# Much of the data here is awkward on purpose. test_clipping_warning.py tests when that warns.
+pytestmark = pytest.mark.filterwarnings("ignore::smoothmean.ClippingWarning")
+
 N = 120
 _SEEDED = np.random.default_rng(10)
 X = np.minimum(_SEEDED.lognormal(1.5, 1.2, (N, 4)), 100).astype(int)

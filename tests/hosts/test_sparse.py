@@ -11,6 +11,9 @@ from scipy import sparse
 import smoothmean as sm
 from smoothmean.baselines import median_of_means
 
+# Much of the data here is awkward on purpose. test_clipping_warning.py tests when that warns.
+pytestmark = pytest.mark.filterwarnings("ignore::smoothmean.ClippingWarning")
+
 FIELDS = ("value", "low", "high", "n", "n_clipped", "center", "scale")
 ESTIMATORS = {
     name: options

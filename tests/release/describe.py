@@ -64,7 +64,7 @@ def _own_members(cls):
 
 def _parameters(public):
     """Each one's kind and default, by name. Annotations are left out, as they may widen."""
-    if not callable(public):
+    if not callable(public) or (inspect.isclass(public) and issubclass(public, Warning)):
         return None
     parameters = {}
     for name, parameter in inspect.signature(public).parameters.items():

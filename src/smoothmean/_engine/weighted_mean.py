@@ -103,7 +103,7 @@ def weighted_mean(rows: WeightedRows, options: Options) -> Floats:
     if np.any(are_numbers & (weights["value"] < weights["mean"] / 2)):
         report_clipping(
             "clipping has taken over half of the weight, as a few rows have most of it; "
-            "if the weights are counts or sizes that you trust, pass gentle=True"
+            "if the weights are counts or sizes that you trust, pass gentle=True or use np.average"
         )
     values = rows.values(["value", "knee"], *tuning, rule=options.rule)
     mean = _about(
