@@ -13,6 +13,8 @@ SETTINGS = {
     "share": lambda: (None, {"outliers": 0.2}),
     "centered": lambda: (None, {"center": 1.0}),
     "known": lambda: (None, {"center": 1.0, "second_moment": 4.0}),
+    "gentle": lambda: (None, {"gentle": True}),
+    "gentle, share": lambda: (None, {"gentle": True, "outliers": 0.4}),
     "split": lambda: (None, {"center": "split"}),
     "aggregator": lambda: (Aggregator(), {}),
     "aggregator, a whole budget": lambda: (Aggregator(delta=np.exp(-4)), {}),

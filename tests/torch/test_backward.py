@@ -27,6 +27,8 @@ UNCLIPPED = {"second_moment": 1e30}
 ROUTES = {
     "default": dict,
     "chunked": lambda: {"chunk_size": 7},
+    "gentle": lambda: {"gentle": True},
+    "gentle, chunked": lambda: {"gentle": True, "chunk_size": 7},
     "known": lambda: {"second_moment": 4.0},
     "known, chunked": lambda: {"second_moment": 4.0, "chunk_size": 7},
     "aggregator": lambda: {"aggregator": Aggregator()},
@@ -347,7 +349,9 @@ def test_a_share_of_outliers_is_of_the_whole_batch(chunk_size):
         plain.assert_matches(value, column, 1e-10, outliers=8)
 
 
-@pytest.mark.parametrize("options", [{}, {"delta": 0.1, "outliers": 0.1}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"delta": 0.1, "outliers": 0.1}, {"gentle": True}], ids=str
+)
 @pytest.mark.parametrize("wild", [1e30, np.inf, np.nan])
 def test_other_devices_average_where_they_are(monkeypatch, options, wild):
     """The CPU stands in for such a device."""
@@ -386,7 +390,7 @@ def test_the_meta_device_uses_the_differentiable_mean(monkeypatch, first):
     monkeypatch.setattr(torch, "equal", lambda *_: False)
     assert robust_backward(model, MSE, x, y, delta=0.1, outliers=0.1).is_meta
     size = sum(p.numel() for p in model.parameters())
-    assert calls == [("meta", (24, size), {"delta": 0.1, "outliers": 2})]
+    assert calls == [("meta", (24, size), {"delta": 0.1, "outliers": 2, "gentle": False})]
     assert all(p.grad.is_meta and p.grad.shape == p.shape for p in model.parameters())
 
 
@@ -504,6 +508,8 @@ OUTSIDE = torch.ones(24, 3, dtype=torch.float64, requires_grad=True)
         ({"axis": 0}, TypeError, "unknown option 'axis'"),
         ({"aggregator": Aggregator}, TypeError, "aggregator must be"),
         ({"aggregator": Aggregator(), "delta": 0.1}, ValueError, "pass it or delta"),
+        ({"aggregator": Aggregator(), "gentle": True}, ValueError, "pass it or gentle"),
+        ({"gentle": True, **UNCLIPPED}, ValueError, "does not go with a known moment"),
         ({"scaler": 1024.0}, TypeError, "scaler must be"),
     ],
 )
@@ -578,3 +584,39 @@ def test_chunks_of_sequences_are_not_formed_in_float16():
     with torch.autocast("cpu", torch.float16):
         robust_backward(model, lambda out, _: 256 * out.float().sum(), x, None, chunk_size=5)
     assert_close(model.weight.grad, torch.full((9, 7), 2 * 512 * 256.0))
+
+
+@pytest.mark.parametrize("chunk_size", [None, 7])
+@pytest.mark.parametrize("factored", [False, True])
+def test_the_gentle_mean_knows_the_rounding_of_float32(factored, chunk_size):
+    """Values that differ only in their last bit give no scale by which 3 would stand out."""
+    rows = torch.ones(24, 1)
+    rows[::2], rows[5] = 1 + 2**-23, 3
+    model = nn.Linear(1, 1, bias=False) if factored else nn.Conv1d(1, 1, 1, bias=False)
+    inputs = rows if factored else rows[:, None]
+    robust_backward(model, lambda out, _: out, inputs, None, gentle=True, chunk_size=chunk_size)
+    assert_close(model.weight.grad.sum(), rows.mean())
+
+
+def test_gentle_training_learns_rare_words_and_withstands_wild_targets():
+    def errors(backward):
+        torch.manual_seed(0)
+        effects, table = torch.randn(200), nn.Embedding(200, 1)
+        dense, batches = nn.Linear(3, 1), torch.randn(150, 32, 3)
+        optimizers = (
+            torch.optim.SGD(table.parameters(), 8),
+            torch.optim.SGD(dense.parameters(), 0.1),
+        )
+        for x in batches:
+            words, y = torch.randint(200, (32,)), x.sum(1, keepdim=True) + torch.randn(32, 1) / 10
+            y[0] = 1e6
+            table.zero_grad(), dense.zero_grad()
+            backward(table, MSE, words, effects[words, None]), backward(dense, MSE, x, y)
+            for optimizer in optimizers:
+                optimizer.step()
+        return (table.weight[:, 0] - effects).abs().mean(), (dense.weight - 1).abs().max()
+
+    gentle, default = errors(partial(robust_backward, gentle=True)), errors(robust_backward)
+    plain = errors(lambda model, loss_fn, x, y: loss_fn(model(x), y).backward())
+    assert max(*gentle, default[1], plain[0]) < 0.05
+    assert min(default[0], plain[1]) > 0.5

@@ -1,5 +1,7 @@
 """Per-sample gradients of every form, whole or in chunks, have the means of their rows."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -14,7 +16,12 @@ from smoothmean.torch._samples import means  # noqa: E402
 from smoothmean.torch._samples.gradients import Lookups, Outer, Rows  # noqa: E402
 
 N, HEIGHT, WIDTH = 24, 11, 7
-ESTIMATORS = {"default": {}, "known": {"center": 1.0, "second_moment": 4.0}, "aggregator": {}}
+ESTIMATORS = {
+    "default": {},
+    "gentle": {"gentle": True},
+    "known": {"center": 1.0, "second_moment": 4.0},
+    "aggregator": {},
+}
 
 
 def outer(rng, n, terms=1):
@@ -56,7 +63,8 @@ def test_chunks_may_differ_in_form(rng, name, first, second):
             if gradient is not None:
                 taken.add("w", gradient)
         rows = np.concatenate([rows for _, rows in chunks])
-        expected = reference.step(rows) if ours else sm.mean(rows, 0, **ESTIMATORS[name])
+        with warnings.catch_warnings(action="ignore", category=sm.ClippingWarning):
+            expected = reference.step(rows) if ours else sm.mean(rows, 0, **ESTIMATORS[name])
         assert_allclose(taken.finish()["w"], expected, 1e-11, 1e-12)
         taken.averager.commit()
 

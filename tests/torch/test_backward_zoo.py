@@ -10,6 +10,7 @@ import warnings
 from functools import partial
 
 import numpy as np
+import plain as by_definition
 import pytest
 
 import smoothmean as sm
@@ -19,7 +20,7 @@ torch = pytest.importorskip("torch")
 from torch.utils.checkpoint import checkpoint  # noqa: E402
 
 from smoothmean.torch import robust_backward  # noqa: E402
-from smoothmean.torch._samples import forward  # noqa: E402
+from smoothmean.torch._samples import forward, means  # noqa: E402
 
 nn, F, assert_close = torch.nn, torch.nn.functional, torch.testing.assert_close
 N, UNCLIPPED = 7, {"second_moment": 1e30}
@@ -283,21 +284,52 @@ def test_models(name, route):
     assert_close(model(x.clone()), reference(x.clone()))
 
 
-# A sample alone cannot know the frequencies of the batch.
-@pytest.mark.parametrize("name", [name for name in MODELS if "frequency" not in name])
-def test_each_sample_has_the_gradient_that_it_has_alone(name):
-    make, draw = MODELS[name]
-    x, loss_fn, rows = draw(), lambda out, _: out.sin().mean(), []
-    for row in x.split(1):
+def gradients_alone(make, loss_fn, x, y=None):
+    """For each parameter, the gradient that each sample has in a fresh model of its own."""
+    rows = []
+    for i, row in enumerate(x.split(1)):
         with torch.random.fork_rng():
             alone = make()
-        loss_fn(alone(row.clone()), None).backward()
+        loss_fn(alone(row.clone()), None if y is None else y[i : i + 1]).backward()
         rows.append([torch.zeros_like(p) if p.grad is None else p.grad for p in alone.parameters()])
-    model = make()
+    return [torch.stack(each).numpy() for each in zip(*rows, strict=True)]
+
+
+# A sample alone cannot know the frequencies of the batch.
+SEPARABLE = [name for name in MODELS if "frequency" not in name]
+
+
+@pytest.mark.parametrize("name", SEPARABLE)
+def test_each_sample_has_the_gradient_that_it_has_alone(name):
+    make, draw = MODELS[name]
+    x, loss_fn = draw(), lambda out, _: out.sin().mean()
+    rows, model = gradients_alone(make, loss_fn, x), make()
     robust_backward(model, loss_fn, x, None)
-    for parameter, each in zip(model.parameters(), zip(*rows, strict=True), strict=True):
+    for parameter, each in zip(model.parameters(), rows, strict=True):
         got = torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
-        np.testing.assert_allclose(got, sm.mean(torch.stack(each).numpy(), 0), 1e-9, 1e-12)
+        with warnings.catch_warnings(action="ignore", category=sm.ClippingWarning):
+            np.testing.assert_allclose(got, sm.mean(each, 0), 1e-9, 1e-12)
+
+
+@pytest.mark.parametrize("name", SEPARABLE)
+def test_the_gentle_mean_of_every_layer(monkeypatch, name):
+    make, draw = MODELS[name]
+    x, weights, loss_fn = draw(), torch.ones(N), lambda out, w: (w * out.sin().mean()).sum()
+    weights[2] = 1e4
+    expected = [
+        np.reshape([by_definition.gentle(c).value for c in rows.reshape(N, -1).T], rows.shape[1:])
+        for rows in gradients_alone(make, loss_fn, x, weights)
+    ]
+    for route in ("whole", "chunks", "device"):
+        if route == "device":
+            monkeypatch.setattr(means, "_is_on_host", lambda _: False)
+        with torch.random.fork_rng():
+            model = make()
+        options = {"chunk_size": 3 if route == "chunks" else None, "loss_on": "sample"}
+        robust_backward(model, loss_fn, x, weights, gentle=True, **options)
+        for parameter, each in zip(model.parameters(), expected, strict=True):
+            got = torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
+            np.testing.assert_allclose(got, each, 1e-8, 1e-11, err_msg=route)
 
 
 @pytest.mark.parametrize(

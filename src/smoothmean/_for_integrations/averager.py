@@ -87,7 +87,7 @@ class Averager:
         """The keywords with which `smoothmean.torch.mean` is this estimator, or None if none do."""
         options = self.options
         if self._aggregator is None and options.fits_from_summary and options.center is None:
-            return {"delta": options.delta, "outliers": options.outliers}
+            return {"delta": options.delta, "outliers": options.outliers, "gentle": options.gentle}
         return None
 
     def of_rows(self, name: str, rows: NDArray[Any], part: slice | None = None) -> Floats:
@@ -147,14 +147,18 @@ class Averager:
         self._note_knees(name, part, knees)
         return means
 
-    def _of_summaries(self, name: str, tables: Mapping[int, SummaryTable]) -> Floats:
-        """The tables cover the flattened parameter. Their keys are their first coordinates."""
+    def _of_summaries(self, name: str, tables: Mapping[int, SummaryTable], float32: bool) -> Floats:
+        """The tables cover the flattened parameter. Their keys are their first coordinates.
+
+        The gentle mean must know whether the rows were `float32`, to tell rounding from spread.
+        """
         shape = self.shapes[name]
         means = np.empty(math.prod(shape))
         parts = [(slice(at, at + len(table.rows)), table) for at, table in tables.items()]
         if self._aggregator is None:
+            options = self.options._replace(float32=float32)
             for part, table in parts:
-                means[part] = summary_table.evaluate(table, VALUE, self.options)["value"]
+                means[part] = summary_table.evaluate(table, VALUE, options)["value"]
                 if _may_be_non_finite(table.rows):
                     # A budget of 1 trims nothing, so one non-finite value gives the plain mean.
                     plain = summary_table.fit(table, ["value"], 2.0, 0, 0.0)["value"]
@@ -186,8 +190,10 @@ class _Summaries:
     def __init__(self, averager: Averager, name: str) -> None:
         self._averager, self._name = averager, name
         self._tables: dict[int, SummaryTable] = {}  # by their first coordinates
+        self._float32 = False
 
     def add(self, rows: NDArray[Any]) -> None:
+        self._float32 |= rows.dtype == np.float32
         options, size = self._averager.options, math.prod(rows.shape[1:])
         flat = rows.reshape(len(rows), size)
         for first in range(0, size, _SUMMARIES_IN_A_TABLE):
@@ -198,7 +204,7 @@ class _Summaries:
             self._tables[first] = table
 
     def mean(self) -> Floats:
-        return self._averager._of_summaries(self._name, self._tables)
+        return self._averager._of_summaries(self._name, self._tables, self._float32)
 
 
 class _WeightedSum:
