@@ -66,9 +66,13 @@ static inline double sm_counted(double distance, double reach) {
  * the noise. That is far more than the few by which the extremes of noise exceed its knee. */
 #define SM_KNEES_OF_NOISE 32.0
 
+static inline double sm_noise_of_flat(sm_tuning tuning, double center, double knee) {
+    return SM_KNEES_OF_NOISE * sm_larger(knee, sm_rounding(tuning) * fabs(center));
+}
+
 /* Whether the default has erased x from a flat sample, where the gentle mean would have kept it. */
 static inline bool sm_is_erased(sm_tuning tuning, double center, double knee, double x) {
-    const double noise = SM_KNEES_OF_NOISE * sm_larger(knee, sm_rounding(tuning) * fabs(center));
+    const double noise = sm_noise_of_flat(tuning, center, knee);
     return noise < fabs(x - center) && fabs(x - center) <= sm_flat_reach(center);
 }
 

@@ -12,12 +12,16 @@
 /* Its square is lost beside the plain ones, and its cube is still a normal number. */
 #define NEAREST 0x1p-300
 
-sm_terms sm_terms_of(const sm_ordered_sums *set, double x, double copies) {
-    const double d = sm_clamp(sm_distance(x, set->pivot, set->unit), FARTHEST);
-    /* Powers that underflow are slow, and would hide that x is not the pivot. */
-    const double size = sm_larger(fabs(d), x == set->pivot ? 0 : NEAREST);
+static sm_terms terms_at(double d, bool is_pivot, double copies) {
+    /* Powers that underflow are slow, and would hide that the value is not the pivot. */
+    const double size = sm_larger(fabs(d), is_pivot ? 0 : NEAREST);
     const double square = size * size;
     return (sm_terms){copies, copies * d, copies * square, copies * square * copysign(size, d)};
+}
+
+sm_terms sm_terms_of(const sm_ordered_sums *set, double x, double copies) {
+    const double distance = sm_clamp(sm_distance(x, set->pivot, set->unit), FARTHEST);
+    return terms_at(distance, x == set->pivot, copies);
 }
 
 size_t sm_count_below(const double *ascending, size_t count, double limit) {
@@ -63,16 +67,24 @@ void sm_ordered_release(sm_ordered_sums *set) {
     free(set->distances);
 }
 
-void sm_ordered_change(sm_ordered_sums *set, double x, double change) {
-    size_t node = set->leaves + sm_count_below(set->values, set->size, x);
-    sm_terms terms = set->nodes[node] = sm_terms_of(set, x, set->nodes[node].count + change);
-    for (; node > 1; node /= 2)
-        set->nodes[node / 2] = terms = sm_add_terms(terms, set->nodes[node ^ 1]);
+size_t sm_ordered_change(sm_ordered_sums *set, double x, double change) {
+    const size_t leaf = sm_count_below(set->values, set->size, x);
+    size_t node = set->leaves + leaf;
+    sm_terms terms = sm_terms_of(set, x, set->nodes[node].count + change);
+    set->nodes[node] = terms;
+    for (; node > 1; node /= 2) {
+        const size_t sibling = node ^ 1;
+        terms = sm_add_terms(terms, set->nodes[sibling]);
+        set->nodes[node / 2] = terms;
+    }
+    return leaf;
 }
 
 sm_terms sm_ordered_between(const sm_ordered_sums *set, size_t first, size_t stop) {
     sm_terms low = {0}, high = {0};
-    /* Node 0 is empty, and is added where a branch would be hard to predict. */
+    /* The range climbs the tree. At each level, an end that is odd leaves out one node whose parent
+     * reaches beyond the range, and that node is added. Whether it is odd is hard to predict, so an
+     * even end is masked to 0 in place of a branch: node 0 is empty. */
     for (first += set->leaves, stop += set->leaves; first < stop;
          first = (first + 1) / 2, stop /= 2) {
         low = sm_add_terms(low, set->nodes[first & -(first & 1)]);
@@ -81,7 +93,11 @@ sm_terms sm_ordered_between(const sm_ordered_sums *set, size_t first, size_t sto
     return sm_add_terms(low, high);
 }
 
-/* The leaf of the value that has this many before it. `rank` becomes its place among its ties. */
+double sm_ordered_count_below(const sm_ordered_sums *set, double value) {
+    return sm_ordered_between(set, 0, sm_count_below(set->values, set->size, value)).count;
+}
+
+/* As sm_ordered_leaf_of, and `rank` becomes the value's place among its ties. */
 static size_t leaf_of_rank(const sm_ordered_sums *set, double *rank) {
     size_t node = 1;
     while (node < set->leaves) {
@@ -92,14 +108,24 @@ static size_t leaf_of_rank(const sm_ordered_sums *set, double *rank) {
     return node - set->leaves;
 }
 
-double sm_ordered_trimmed(const sm_ordered_sums *set, double k) {
+size_t sm_ordered_leaf_of(const sm_ordered_sums *set, double rank) {
+    return leaf_of_rank(set, &rank);
+}
+
+static sm_terms terms_of_leaf(const sm_ordered_sums *set, size_t leaf, double copies) {
+    return terms_at(set->distances[leaf], set->values[leaf] == set->pivot, copies);
+}
+
+sm_terms sm_ordered_trimmed(const sm_ordered_sums *set, double k) {
     const double kept = sm_ordered_count(set) - 2 * k;
     if (kept <= 0)
-        return 0;
+        return (sm_terms){0};
     double first = k, last = k + kept - 1;
     const size_t low = leaf_of_rank(set, &first), high = leaf_of_rank(set, &last);
     if (low == high)
-        return kept * set->distances[low];
-    return (set->nodes[set->leaves + low].count - first) * set->distances[low] +
-           sm_ordered_between(set, low + 1, high).s1 + (last + 1) * set->distances[high];
+        return terms_of_leaf(set, low, kept);
+    /* The leaves at the two ends may have ties of which only some are kept. */
+    const sm_terms of_low = terms_of_leaf(set, low, sm_ordered_copies(set, low) - first);
+    const sm_terms of_high = terms_of_leaf(set, high, last + 1);
+    return sm_add_terms(sm_add_terms(of_low, sm_ordered_between(set, low + 1, high)), of_high);
 }

@@ -19,6 +19,11 @@ static inline sm_terms sm_add_terms(sm_terms a, sm_terms b) {
     return (sm_terms){a.count + b.count, a.s1 + b.s1, a.s2 + b.s2, a.s3 + b.s3};
 }
 
+/* The same sums about another place, which lies this far from the pivot. */
+static inline sm_power_sums sm_terms_about(sm_terms terms, double distance) {
+    return sm_move_sums((sm_power_sums){terms.s1, terms.s2, terms.s3}, terms.count, -distance);
+}
+
 typedef struct {
     double pivot, unit; /* of the distances */
     size_t size;        /* distinct values */
@@ -27,8 +32,14 @@ typedef struct {
     sm_terms *nodes;
 } sm_ordered_sums;
 
-/* How many values are in the set, ties included. */
+static inline sm_terms sm_ordered_all(const sm_ordered_sums *set) { return set->nodes[1]; }
+
+/* How many values are in the set, ties included; and how many are in one leaf, which may be none.
+ */
 static inline double sm_ordered_count(const sm_ordered_sums *set) { return set->nodes[1].count; }
+static inline double sm_ordered_copies(const sm_ordered_sums *set, size_t leaf) {
+    return set->nodes[set->leaves + leaf].count;
+}
 
 /* The terms of so many copies of x. Their s2 is 0 only if x is the pivot, and a value that is
  * infinite or too far away gives an s2 that sm_are_plain_squares refuses. */
@@ -40,8 +51,8 @@ bool sm_ordered_start(sm_ordered_sums *set, double *values, size_t count, size_t
 
 void sm_ordered_release(sm_ordered_sums *set);
 
-/* Adds a copy of x if `change` is 1, and takes one out if it is -1. */
-void sm_ordered_change(sm_ordered_sums *set, double x, double change);
+/* Adds a copy of x if `change` is 1, and takes one out if it is -1. Returns its leaf. */
+size_t sm_ordered_change(sm_ordered_sums *set, double x, double change);
 
 /* How many of these ascending numbers are below the limit. */
 size_t sm_count_below(const double *ascending, size_t count, double limit);
@@ -49,7 +60,13 @@ size_t sm_count_below(const double *ascending, size_t count, double limit);
 /* The terms of the leaves from `first` up to `stop`. */
 sm_terms sm_ordered_between(const sm_ordered_sums *set, size_t first, size_t stop);
 
-/* The sum of the distances, without the k least and the k greatest. */
-double sm_ordered_trimmed(const sm_ordered_sums *set, double k);
+/* How many values of the set are below this one, which is no distance. */
+double sm_ordered_count_below(const sm_ordered_sums *set, double value);
+
+/* The leaf of the value that has this many before it. */
+size_t sm_ordered_leaf_of(const sm_ordered_sums *set, double rank);
+
+/* The terms of the values without the k least and the k greatest. */
+sm_terms sm_ordered_trimmed(const sm_ordered_sums *set, double k);
 
 #endif

@@ -8,6 +8,8 @@
  *   bundle's windows. Running sums describe it.
  * - The candidates are all the others. They are kept in order, in a tree of partial sums.
  *
+ * math/window_fit.c fits a window from those two.
+ *
  * All these sums measure distances from one pivot in one unit, which suit the first window. A later
  * window can be so unlike it that its sums lose their digits, as when a marker for no data enters
  * and the knee grows by 1e300. Such a window is skipped, and the bundle goes on. The first one that
@@ -17,8 +19,8 @@
 
 #include <stdlib.h>
 
-#include "math/ordered_sums.h"
 #include "math/ranks.h"
+#include "math/window_fit.h"
 
 enum {
     /* A window with fewer values is fitted from its summary sooner than from a tree. */
@@ -26,8 +28,6 @@ enum {
     /* A bundle ends when this fraction of its first window has entered or left. A longer bundle
      * has a shorter overlap, which sends more of the values to the tree. */
     VALUES_PER_CHANGE = 2,
-    /* Newton's method needs one or two from the last window's knee, and a handful from afar. */
-    MOST_STEPS = 32,
     /* A window of a bundle takes about as long as this many values of a summary. */
     WORK_PER_WINDOW = 16,
 };
@@ -47,13 +47,14 @@ typedef struct {
 typedef struct {
     size_t index;       /* of the window, and of its first value */
     size_t first, stop; /* its range among the values that are not NaN */
-    size_t plus_infinities, minus_infinities;
+    size_t zeros, plus_infinities, minus_infinities;
 } cursor;
 
 static size_t count_at(cursor at) { return at.stop - at.first; }
 
 static void take_in(cursor *at, double x) {
     at->stop += !isnan(x);
+    at->zeros += x == 0;
     at->plus_infinities += x == INFINITY;
     at->minus_infinities += x == -INFINITY;
 }
@@ -61,6 +62,7 @@ static void take_in(cursor *at, double x) {
 static void advance(cursor *at, sm_windows windows) {
     const double leaving = windows.values[at->index];
     at->first += !isnan(leaving);
+    at->zeros -= leaving == 0;
     at->plus_infinities -= leaving == INFINITY;
     at->minus_infinities -= leaving == -INFINITY;
     take_in(at, windows.values[at->index + windows.window]);
@@ -71,103 +73,22 @@ static bool lacks_an_estimate(const walk *self, cursor at) {
     return isnan(self->estimates[at.index]) && count_at(at) >= self->windows.min_count;
 }
 
+/* Whether every value counts in full. For the gentle mean, that is so if all the values that are
+ * not trimmed or clipped are 0, as there is then no scale to judge the others by. */
+static bool is_plain_mean(cursor at, sm_tuning tuning) {
+    const size_t not_zero = count_at(at) - at.zeros;
+    return tuning.booleans || (tuning.gentle && not_zero <= sm_trimmed(tuning, count_at(at)));
+}
+
 /* Whether the window has more infinities than the estimator withstands. */
 static bool is_defeated(cursor at, sm_tuning tuning) {
     const size_t infinities = at.plus_infinities + at.minus_infinities;
-    return infinities > 0 && infinities > sm_trimmed(tuning, count_at(at));
+    return infinities > 0 &&
+           (infinities > sm_trimmed(tuning, count_at(at)) || is_plain_mean(at, tuning));
 }
 
 static bool needs_a_fit(const walk *self, cursor at) {
     return lacks_an_estimate(self, at) && !is_defeated(at, self->windows.tuning);
-}
-
-/* ---- Fitting one window of a bundle ---- */
-
-/* The candidates, and what the last window found among them. The next most often finds the same. */
-typedef struct {
-    sm_ordered_sums set;
-    bool has_changed;   /* whether a candidate has entered or left since */
-    size_t k;           /* how many values that window trimmed from each side */
-    double trimmed;     /* the sum of the candidates' distances, without k a side */
-    size_t first, stop; /* the leaves within the knee */
-    sm_terms inside;    /* their sums */
-    double below;       /* how many values lie before those leaves */
-} candidates;
-
-static void look_between(candidates *known, size_t first, size_t stop) {
-    known->first = first;
-    known->stop = stop;
-    known->inside = sm_ordered_between(&known->set, first, stop);
-    known->below = sm_ordered_between(&known->set, 0, first).count;
-}
-
-/* How many leaves lie nearer the start than this distance. That is most often the `guess`. */
-static size_t leaves_below(const sm_ordered_sums *set, double distance, size_t guess) {
-    const bool is_right = (guess == 0 || set->distances[guess - 1] < distance) &&
-                          (guess == set->size || set->distances[guess] >= distance);
-    return is_right ? guess : sm_count_below(set->distances, set->size, distance);
-}
-
-/* Brings what the last window found up to date, as a start for one that trims k values a side. */
-static void catch_up(candidates *known, size_t k) {
-    const sm_ordered_sums *set = &known->set;
-    if (known->has_changed || k != known->k) {
-        known->has_changed = false;
-        known->k = k;
-        known->trimmed = sm_ordered_trimmed(set, k);
-        look_between(known, known->first, known->stop);
-    }
-    /* Newton's method must start with at most k values beyond the knee. The range grows only as far
-     * as that takes, because on a steep series each step sheds only a few of the surplus leaves. */
-    for (size_t more = 1; sm_ordered_count(set) - known->inside.count > k; more *= 2)
-        look_between(known, known->first - sm_least(more, known->first),
-                     sm_least(known->stop + more, set->size));
-}
-
-/* The estimate of the candidates and the bulk together, or NaN if their sums lose digits.
- *
- * The knee is found as in find_knee of math/fit.c. Given which values lie beyond it, its square is
- * the others' squares over what is left of the budget. That is repeated until the two agree. */
-static double fit_window(candidates *known, sm_terms bulk, sm_tuning tuning) {
-    const sm_ordered_sums *set = &known->set;
-    const double count = bulk.count + sm_ordered_count(set), budget = sm_budget(tuning, count);
-    const size_t k = sm_trimmed_at(budget);
-    catch_up(known, k);
-    const double center = (bulk.s1 + known->trimmed) / (count - 2 * k);
-
-    for (int step = 0; step < MOST_STEPS; step++) {
-        /* The values within the knee: their sums about the pivot, and then about the center. */
-        const sm_terms raw = sm_add_terms(bulk, known->inside);
-        const sm_power_sums sums =
-            sm_move_sums((sm_power_sums){raw.s1, raw.s2, raw.s3}, raw.count, -center);
-        const double clipped = count - raw.count;
-        if (clipped > k || sums.s2 < 0)
-            return NAN; /* exact sums could give neither */
-
-        const double squared = sums.s2 / (budget - clipped), knee = sqrt(squared);
-        /* A value that is at the knee, to some tens of roundings, counts as within it. */
-        const double edge = knee * (1 + 0x1p-46) + DBL_MIN;
-        const size_t first = leaves_below(set, center - edge, known->first);
-        const size_t stop = leaves_below(set, center + edge, known->stop);
-        if (first != known->first || stop != known->stop) {
-            look_between(known, first, stop);
-            continue;
-        }
-
-        if (raw.s2 == 0 && center == 0)
-            return set->pivot; /* every value that counts is the pivot itself */
-        const bool is_in_range = sm_are_plain_squares(sums.s2);
-        const bool keeps_digits = sums.s2 >= raw.s2 * SM_LEAST_CENTERED_SHARE;
-        if (!is_in_range || !keeps_digits)
-            return NAN;
-
-        /* Each distance d counts as d - d^3 / (3·knee^2), with those beyond the knee put at it. */
-        const double above = clipped - known->below;
-        const double at_knee = (above - known->below) * knee;
-        const double total = sums.s1 + at_knee - (sums.s3 + at_knee * squared) / (3 * squared);
-        return sm_displace(set->pivot, center + total / count, set->unit);
-    }
-    return NAN;
 }
 
 /* ---- Bundles ---- */
@@ -177,7 +98,7 @@ typedef struct {
     size_t most_values; /* in any window after the start */
     sm_range bulk_range;
     sm_terms later_bulk; /* the sums of the overlap's bulk, and of what has entered it so far */
-    candidates known;
+    sm_candidates known;
 } bundle;
 
 static bool is_bulk(const bundle *own, double x) {
@@ -204,18 +125,38 @@ static void find_last_window(const walk *self, bundle *own) {
     }
 }
 
+/* The power of two at this size. Distances may then grow or shrink by about 2^190 before their
+ * squares leave the plain range. The least unit is still a normal number, and the greatest does not
+ * make ordinary values subnormal, which would be slow. A size of 0 gets the least, in which any two
+ * different values lie a normal distance apart. */
+static double unit_near(double size) {
+    return ldexp(1, ilogb(fmin(fmax(size, 0x1p-1000), 0x1p900)));
+}
+
 /* Chooses the pivot and the unit from the first window's fit, to suit as many others as can be. */
-static void choose_pivot_and_unit(sm_ordered_sums *set, sm_fit fit, sm_tuning tuning) {
-    /* The unit is the power of two at the knee, which may then grow or shrink by about 2^190 before
-     * its square leaves the plain range. The least unit is still a normal number, and the greatest
-     * does not make ordinary values subnormal, which would be slow. A knee of 0 gets the least, in
-     * which any two different values lie a normal distance apart. */
-    set->unit = ldexp(1, ilogb(fmin(fmax(fit.knee, 0x1p-1000), 0x1p900)));
+static void choose_pivot_and_unit(const walk *self, bundle *own, sm_fit fit) {
+    const sm_tuning tuning = self->windows.tuning;
+    sm_ordered_sums *set = &own->known.set;
+    double largest = 0, beyond_knee = 0;
+    for (size_t i = own->start.first; i < own->start.stop; i++) {
+        largest = sm_larger(largest, fabs(self->present[i]));
+        beyond_knee += fabs(self->present[i] - fit.center) > fit.knee;
+    }
+    if (is_plain_mean(own->start, tuning)) {
+        set->pivot = 0;
+        set->unit = unit_near(largest);
+        return;
+    }
+
+    /* The gentle mean's reach is some knees, or in a flat window some times the center. */
+    const bool goes_by_center =
+        tuning.gentle && sm_is_flat(tuning, fit.center, fit.knee, fit.count);
+    set->unit = unit_near(goes_by_center ? fabs(fit.center) : fit.knee);
 
     /* Sums about the center lose their digits once the values shrink toward 0, as a decaying series
      * does. So 0 is the pivot if the center is within four deviations of it. That uses up half of
      * the eight bits that SM_LEAST_CENTERED_SHARE lets the sums lose. */
-    const double budget_left = sm_budget(tuning, fit.count) - fit.clipped;
+    const double budget_left = sm_larger(sm_budget(tuning, fit.count) - beyond_knee, 0);
     const double deviation = fmin(fit.knee, DBL_MAX) * sqrt(budget_left / fit.count);
     set->pivot = fabs(fit.center) / 4 <= deviation ? 0 : fit.center;
 }
@@ -271,50 +212,44 @@ static bool part_values(const walk *self, bundle *own) {
 static void slide(bundle *own, cursor *at, sm_windows windows) {
     const double leaving = windows.values[at->index];
     const double entering = windows.values[at->index + windows.window];
-    candidates *known = &own->known;
-    if (is_candidate(own, leaving)) {
-        sm_ordered_change(&known->set, leaving, -1);
-        known->has_changed = true;
-    }
-    if (is_candidate(own, entering)) {
-        sm_ordered_change(&known->set, entering, 1);
-        known->has_changed = true;
-    } else if (is_bulk(own, entering)) {
+    sm_candidates *known = &own->known;
+    if (is_candidate(own, leaving))
+        sm_candidates_change(known, leaving, -1);
+    if (is_candidate(own, entering))
+        sm_candidates_change(known, entering, 1);
+    if (is_bulk(own, entering))
         own->later_bulk = sm_add_terms(own->later_bulk, sm_terms_of(&known->set, entering, 1));
-    }
     advance(at, windows);
 }
 
 /* Fits what it can of the windows that follow the one at `start`, which has this fit. */
 static void fit_bundle(const walk *self, cursor start, sm_fit fit) {
     const sm_tuning tuning = self->windows.tuning;
-    bundle own = {.start = start, .known = {.has_changed = true}};
+    bundle own = {.start = start};
     find_last_window(self, &own);
     if (own.last.index == start.index)
         return;
 
-    sm_ordered_sums *set = &own.known.set;
-    choose_pivot_and_unit(set, fit, tuning);
+    choose_pivot_and_unit(self, &own, fit);
     if (!part_values(self, &own)) {
-        sm_ordered_release(set);
+        sm_ordered_release(&own.known.set);
         sm_fail(self->worker, SM_NO_MEMORY);
         return;
     }
-    /* The search for the next knee starts from the first window's. */
-    const double center = sm_distance(fit.center, set->pivot, set->unit);
-    own.known.first = leaves_below(set, center - fit.knee / set->unit, 0);
-    own.known.stop = leaves_below(set, center + fit.knee / set->unit, set->size);
+    sm_candidates_start(&own.known, fit);
 
     cursor at = start;
     while (at.index < own.last.index && sm_carry_on(self->worker, WORK_PER_WINDOW)) {
         slide(&own, &at, self->windows);
-        if (needs_a_fit(self, at)) {
-            const sm_terms earlier_bulk = self->leaving_bulk[at.first - start.first];
-            const sm_terms bulk = sm_add_terms(own.later_bulk, earlier_bulk);
-            self->estimates[at.index] = fit_window(&own.known, bulk, tuning);
-        }
+        if (!needs_a_fit(self, at))
+            continue;
+        const sm_terms earlier_bulk = self->leaving_bulk[at.first - start.first];
+        const sm_terms bulk = sm_add_terms(own.later_bulk, earlier_bulk);
+        self->estimates[at.index] = is_plain_mean(at, tuning)
+                                        ? sm_plain_mean_of_window(&own.known, bulk)
+                                        : sm_fit_window(&own.known, bulk, tuning);
     }
-    sm_ordered_release(set);
+    sm_ordered_release(&own.known.set);
 }
 
 /* ---- All the windows ---- */
@@ -343,8 +278,7 @@ static void fit_each_window(const walk *self, sm_summary *summary) {
         }
         const sm_fit fit = fit_from_summary(self, at, summary);
         self->estimates[at.index] = fit.value;
-        if (sm_carry_on(self->worker, count_at(at)) && count_at(at) >= FEWEST_FOR_A_TREE &&
-            sm_is_default(windows.tuning))
+        if (sm_carry_on(self->worker, count_at(at)) && count_at(at) >= FEWEST_FOR_A_TREE)
             fit_bundle(self, at, fit);
     }
 }

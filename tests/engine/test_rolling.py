@@ -1,6 +1,7 @@
 """Every window's value, on each route through the rolling pass."""
 
 import math
+import warnings
 
 import numpy as np
 import plain
@@ -31,6 +32,13 @@ def assert_each_window(x, window, min_count=1, **options):
     # Near the end of the floats, the scale and the spacing would be infinite, and allow anything.
     size, scale = np.minimum([np.abs(expected[finite]), fit.scale[finite]], 1e308)
     tolerance = 2 * np.spacing(size) + 1e-12 * scale / np.sqrt(fit.n[finite])
+    if options.get("gentle"):
+        # A flat window has no scale. Its values count up to 10 centers away, or about 0 all do.
+        center = fit.center[finite]
+        with np.errstate(over="ignore"):
+            farthest = np.nanmax(np.abs(windows[finite] - center[:, None]), axis=1, initial=0)
+            reach = np.where((center == 0) & (scale == 0), 1e308, 10 * np.abs(center))
+        tolerance += 1e-14 * np.minimum(np.minimum(farthest, reach), 1e308) / fit.n[finite]
     np.testing.assert_array_less(np.abs(got[finite] - expected[finite]), tolerance)
 
 
@@ -61,6 +69,13 @@ SERIES = {
     "steep growth": lambda rng, n: np.geomspace(1e-300, 1e300, n),
     "steep decay": lambda rng, n: np.geomspace(1e300, 1e-300, n),
     "two levels in turn": lambda rng, n: rng.normal(size=n) + 1e9 * (np.arange(n) % 2),
+    "rain": lambda rng, n: sprinkled(rng, np.zeros(n), 0.04, *rng.lognormal(0, 2, 50)),
+    "zeros and anything": lambda rng, n: sprinkled(
+        rng, np.zeros(n), 0.01, 1, 1e-320, NO_DATA, math.inf, -math.inf
+    ),
+    "gross errors": lambda rng, n: sprinkled(
+        rng, rng.normal(size=n).cumsum(), 0.03, *100 * rng.standard_cauchy(200)
+    ),
     "infinities": lambda rng, n: sprinkled(rng, rng.normal(size=n), 0.01, math.inf, -math.inf),
     "some NaN": lambda rng, n: sprinkled(rng, rng.lognormal(0, 2, n), 0.1, math.nan),
     "mostly NaN": lambda rng, n: sprinkled(rng, rng.lognormal(0, 2, n), 0.95, math.nan),
@@ -118,6 +133,43 @@ def test_markers_for_no_data_give_the_values_of_the_definition(rng, outliers):
     assert len(regimes) == 2
 
 
+@every_series
+def test_gentle_windows(rng, series):
+    for window, outliers in [(5, 0), (14, 0), (40, 0.3), (200, 0), (200, 0.04), (700, 0.04)]:
+        assert_each_window(series(rng, window + 500), window, gentle=True, outliers=outliers)
+    assert_each_window(series(rng, 1200), 300, 30, gentle=True, outliers=0.49)
+
+
+@pytest.mark.parametrize("name", ["gross errors", "rain", "Student", "rare events"])
+def test_long_gentle_windows_give_the_values_of_the_definition(rng, name):
+    x, window = SERIES[name](rng, 30_000), 10_000
+    got = sm.rolling_mean(x, window, gentle=True, outliers=0.05)
+    for stop in range(window, len(x), 613):
+        expected = plain.gentle(x[stop - window : stop], outliers=0.05)
+        assert got[stop - 1] == pytest.approx(expected.value, abs=1e-14 * expected.counted.std())
+
+
+@pytest.mark.parametrize("share", [0.001, 0.5, 0.999])
+def test_booleans_with_long_gaps_give_exact_shares(rng, share):
+    pd = pytest.importorskip("pandas")
+    flags = pd.Series(rng.random(6000) < share, dtype="boolean")
+    flags = flags.mask(np.isnan(in_stretches(rng, 6000, 1, math.nan, math.nan)))
+    windows = flags.astype(float).rolling(100, min_periods=1)
+    got = sm.rolling_mean(flags, 100, min_count=1, outliers=0.3)
+    np.testing.assert_array_equal(got.astype(float), windows.sum() / windows.count())
+
+
+@pytest.mark.parametrize("unit", [1, 1e-200, 1e200])
+@pytest.mark.parametrize(("event", "is_erased"), [(1, True), (55, True), (-45, True), (56, False)])
+def test_a_window_within_a_bundle_reports_what_it_erases(unit, event, is_erased):
+    """So many outliers send every window to a bundle, and the event is in the last few alone."""
+    x = np.full(420, 5.0)
+    x[[100, -3]] = 1e9, event
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        sm.rolling_mean(x * 2.0 ** round(math.log2(unit)), 400, outliers=30)
+    assert [warning.category for warning in caught] == [sm.ClippingWarning] * is_erased
+
+
 def test_a_few_huge_windows(rng):
     x = rng.standard_t(2, 10**6 + 10)
     got = sm.rolling_mean(x, 10**6, outliers=0.1)
@@ -142,11 +194,11 @@ def test_long_windows_across_the_seams_between_tasks(rng, name, outliers):
     st.integers(1, 30),
     st.integers(1, 30),
     st.sampled_from([0, 1, 0.25]),
+    st.booleans(),
 )
-def test_any_floats(values, window, min_count, outliers):
-    assert_each_window(
-        np.array(values * 3, float), window, min(min_count, window), outliers=outliers
-    )
+def test_any_floats(values, window, min_count, outliers, gentle):
+    x = np.array(values * 3, float)
+    assert_each_window(x, window, min(min_count, window), outliers=outliers, gentle=gentle)
 
 
 @pytest.mark.parametrize("wild", [1e200, -1e308, math.inf])
