@@ -104,6 +104,8 @@ TARGETS = {
     "test_rolling.py::test_windows[1000]": Target(1.0, 0.5),
     "test_rolling.py::test_many_outliers[*]": Target(8, 3),
     "test_rolling.py::test_time_does_not_grow_with_the_window[*]": Target(1.5),
+    "test_rolling.py::test_time_does_not_grow_with_the_window_at_any_magnitude[*]": Target(1.5),
+    "test_rolling.py::test_gentle_time_does_not_grow_with_the_far_values": Target(1.5),
     # Dask.
     "test_dask.py::test_default[*]": Target(1.2, 1.0),
     "test_dask.py::test_chunks_made_in_the_job": Target(1.2),

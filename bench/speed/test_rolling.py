@@ -88,6 +88,18 @@ def test_time_does_not_grow_with_the_window_at_any_magnitude(race, rng, values, 
     )
 
 
+def test_gentle_time_does_not_grow_with_the_far_values(race, rng):
+    x = rng.normal(size=LENGTH // 2)
+    x[::25] = rng.lognormal(8, 2, len(x[::25]))
+    options = {"min_count": 1, "outliers": 0.05, "gentle": True, "workers": 1}
+    race(
+        "gentle, window 100,000, 4% wild",
+        lambda: sm.rolling_mean(x, 100_000, **options),
+        lambda: sm.rolling_mean(x, 3000, **options),
+        name="window 3,000",
+    )
+
+
 def test_two_threads(race, rng):
     x = heavy_tailed(rng, 4 * LENGTH)
     race(
