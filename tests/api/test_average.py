@@ -15,6 +15,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::smoothmean.ClippingWarning")
 
 
 def by_definition(x, w, outliers=0, **options):
+    if np.asarray(x).dtype == bool:
+        return np.average(x, weights=np.asarray(w, np.float64))
     x, w = (np.asarray(y, np.float64)[np.asarray(w) > 0] for y in (x, w))
     options["outliers"] = int(outliers * len(x)) if outliers < 1 else outliers
     center = plain.estimate(x, **options).value
@@ -290,3 +292,26 @@ def test_the_warning_comes_just_when_half_is_lost(axis):
             sm.average(np.ones((40, 40)), axis, weights if axis else weights.T.copy())
         assert len(caught) == is_lost
     assert is_lost
+
+
+@pytest.mark.parametrize("gentle", [False, True])
+@pytest.mark.parametrize("weight_power", [-1040, -900, -90, 0, 30, 900])
+@pytest.mark.parametrize("value_power", [-1010, -500, 0, 500, 1015])
+def test_values_and_weights_of_every_magnitude(rng, value_power, weight_power, gentle):
+    for n in (3, 30):
+        x, w = rng.uniform(-100, 100, (n, 9)), rng.integers(1, 9, n).astype(float)
+        expected = [np.average(c, weights=w) if gentle else by_definition(c, w) for c in x.T]
+        x, w = np.ldexp(x, value_power), np.ldexp(w, weight_power)
+        for got in (
+            sm.average(x, 0, w, gentle=gentle),
+            [sm.average(column, weights=w, gentle=gentle) for column in x.T],
+            sm.group_mean(x, np.zeros(n), weights=w, gentle=gentle)[1][0],
+        ):
+            np.testing.assert_allclose(np.ldexp(got, -value_power), expected, 1e-9)
+
+
+@pytest.mark.parametrize("gentle", [False, True])
+def test_products_beyond_the_range_of_float64(gentle):
+    most = np.finfo(float).max
+    for x, weight in (([1e300, 2e300, 3e300], 1e9), ([-most, 0.0, most], 3.0)):
+        assert sm.average(x, weights=[weight] * 3, gentle=gentle) == pytest.approx(x[1], abs=1e293)

@@ -72,10 +72,13 @@ def test_where_masks_and_nan_each_leave_values_out(rng, name):
                 sm.estimate(holed, axis, where=kept & shown, **options).value,
             ]
             i = rng.integers(len(rows))
-            for result in results:
+            # The last two results are of floats, even where x has booleans.
+            for result, row in zip(
+                results, [rows[i]] * 2 + [rows[i].astype(float)] * 2, strict=True
+            ):
                 got = np.ravel(np.ma.filled(result, np.nan))[i]
                 if used[i].sum() > ("split" in name):
-                    plain.assert_matches(got, rows[i][used[i]], **options)
+                    plain.assert_matches(got, row[used[i]], **options)
                 else:
                     assert np.isnan(got), description
 
@@ -94,7 +97,8 @@ def test_group_mean(options):
     for description, x in awkward.arrays(0.1):
         if x.ndim and len(x) > 3:
             _, got = sm.group_mean(x, np.arange(len(x)) % 2, **options)
-            expected = [sm.mean(x[first::2].astype(float), 0, **options) for first in (0, 1)]
+            wide = x if x.dtype == bool else x.astype(float)
+            expected = [sm.mean(wide[first::2], 0, **options) for first in (0, 1)]
             assert got.dtype == numpy_mean(x).dtype, description
             assert_close(got, expected, description)
 

@@ -139,6 +139,7 @@ def test_long_timedeltas_neither_wrap_nor_become_nat():
 
 @pytest.mark.parametrize("dtype", ["f8", "f4", "f2", "i4"])
 @pytest.mark.parametrize("options", plain.ESTIMATORS.values(), ids=plain.ESTIMATORS)
+@pytest.mark.filterwarnings("ignore::smoothmean.ClippingWarning")
 def test_a_wholly_masked_slice_is_masked(dtype, options):
     x = np.ma.array(X.astype(dtype), mask=False)
     x[2] = np.ma.masked

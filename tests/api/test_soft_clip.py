@@ -12,6 +12,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::smoothmean.ClippingWarning")
 
 
 def by_definition(x, **options):
+    if np.asarray(x).dtype == bool:
+        return x
     x = np.asarray(x, np.float64)
     fit = plain.estimate(x, **options)
     return fit.center + (

@@ -86,6 +86,7 @@ def test_every_layout_and_magnitude_follows_the_plain_rule(rng, delta, order, wi
         assert_allclose(got / unit, expected, rtol=1e-10, atol=1e-13)
 
 
+@pytest.mark.filterwarnings("ignore::smoothmean.ClippingWarning")
 def test_first_step_is_the_default_about_zero(rng):
     batch = mixed_batch(rng, 64)
     assert_allclose(Aggregator().step(batch), sm.mean(batch, axis=0, center=0), atol=1e-13)
@@ -94,6 +95,7 @@ def test_first_step_is_the_default_about_zero(rng):
 @pytest.mark.parametrize(
     ("share", "background", "rate"), [(0.01, 0, 3), (0.01, 1e-3, 3), (0.001, 0, 30)]
 )
+@pytest.mark.filterwarnings("ignore::smoothmean.ClippingWarning")
 def test_learns_a_rare_feature_from_a_cold_start(share, background, rate):
     def learned(average):
         """100 independent regressions, each with the true weight 1."""

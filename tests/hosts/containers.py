@@ -30,6 +30,8 @@ class Container(NamedTuple):
     def plain(self, values, missing):
         if self.masks:
             return np.ma.MaskedArray(values.astype(self.dtype), missing)
+        if self.dtype is bool:
+            return np.where(missing, None, values.astype(bool))
         blank = np.array("NaT" if np.dtype(self.dtype).kind == "m" else "nan", self.dtype)
         return np.where(missing, blank, values.astype(self.dtype))
 
@@ -164,13 +166,18 @@ NUMBERS = {
 
 # For the values 0 and 1.
 BOOLEANS = {
-    **{f"pandas {x}": Container(_pandas(x, bool)) for x in ("boolean", "bool[pyarrow]", "object")},
-    "polars": Container(_polars(pl.Boolean, bool)),
-    "Arrow": Container(_arrow("bool", bool)),
-    "Arrow chunks": Container(_arrow("bool", bool, in_chunks)),
-    "Arrow dictionary": Container(_arrow("bool", bool, lambda x: in_chunks(x).dictionary_encode())),
-    "astropy Masked": Container(lambda *given: _masked(*given, bool), masks=True),
-    "masked array": Container(lambda *given: _numpy_masked(*given, bool), masks=True),
+    **{
+        f"pandas {x}": Container(_pandas(x, bool), bool)
+        for x in ("boolean", "bool[pyarrow]", "object")
+    },
+    "polars": Container(_polars(pl.Boolean, bool), bool),
+    "Arrow": Container(_arrow("bool", bool), bool),
+    "Arrow chunks": Container(_arrow("bool", bool, in_chunks), bool),
+    "Arrow dictionary": Container(
+        _arrow("bool", bool, lambda x: in_chunks(x).dictionary_encode()), bool
+    ),
+    "astropy Masked": Container(lambda *given: _masked(*given, bool), bool, masks=True),
+    "masked array": Container(lambda *given: _numpy_masked(*given, bool), bool, masks=True),
 }
 
 TIMEDELTAS = {

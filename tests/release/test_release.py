@@ -15,6 +15,8 @@ RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/results.
 TOLERANCES = {"float64": 1e-11, "float32": 1e-6, "float16": 1e-3}
 # A descent stops near its root, at a step that rounding can decide.
 FITTED = {"float64": 1e-8}
+# Results that were wrong, as docs/reference/upgrading.md says, and what they must be instead.
+CORRECTED = {("means", "bool"): lambda: describe(np.mean(program.heavy(200) > 1))}
 
 
 def stored(release, name):
@@ -56,6 +58,8 @@ def assert_same(now, released, where, tolerances):
 def test_results_and_their_types(release, name, released):
     results = dict(getattr(program, name)())
     for label, expected in released.items():
+        if (name, label) in CORRECTED:
+            expected = CORRECTED[name, label]()
         tolerances = FITTED if name == "on_sklearn" else TOLERANCES
         assert_same(describe(results[label]), expected, label, tolerances)
 

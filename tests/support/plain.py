@@ -166,6 +166,7 @@ def estimate(
     split=0.5,
     outliers=0,
 ):
+    are_booleans = np.asarray(x).dtype == bool
     x, log_delta = np.asarray(x, np.float64).ravel(), -math.log(delta)
     noise = NAMED.get(noise, noise)
     if center == "split":
@@ -180,6 +181,8 @@ def estimate(
         return _self_centered(x, variance, delta)
     if second_moment is not None:
         return _smoothed(x, noise, known or 0.0, second_moment, log_delta)
+    if are_booleans and noise == sm.Bernoulli():
+        return Plain(np.mean(x), math.inf, math.nan, np.mean(x))
     return _self_tuned(x, noise, known, log_delta, outliers)
 
 
