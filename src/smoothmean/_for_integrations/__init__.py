@@ -5,5 +5,17 @@ from smoothmean._engine.options import MeanOptions
 from smoothmean._for_integrations.averager import Averager
 from smoothmean._math.budget import outlier_count, trimmed
 from smoothmean.gradient._products import VALUES_IN_A_BLOCK
+from smoothmean.gradient._senders.record import LEFT_OUT, Record
+from smoothmean.gradient._senders.rule import check_reach
 
-__all__ = ["VALUES_IN_A_BLOCK", "Averager", "MeanOptions", "outlier_count", "slopes_of", "trimmed"]
+__all__ = [
+    "LEFT_OUT",
+    "VALUES_IN_A_BLOCK",
+    "Averager",
+    "MeanOptions",
+    "Record",
+    "check_reach",
+    "outlier_count",
+    "slopes_of",
+    "trimmed",
+]

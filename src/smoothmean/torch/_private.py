@@ -91,5 +91,8 @@ unwrap_batched: Callable[[Tensor, int], tuple[Tensor, int | None]] = _find(
     "torch._C._functorch._unwrap_batched"
 )
 
+# The norms of many tensors, in one launch.
+foreach_norm: Callable[..., list[Tensor]] = _find("torch._foreach_norm")
+
 # What both of PyTorch's `weight_norm` wrappers call.
 weight_norm: Callable[..., Tensor] = _find("torch._weight_norm")

@@ -2,5 +2,5 @@
 
 `rule.py` gives each sender a factor, from the sizes of the senders' tensors. `combine.py` applies
 those factors to updates in memory, and `smoothmean.torch.guard_ranks` to gradients on their way
-between ranks.
+between ranks. Ranks are the same in every step, so `record.py` also judges them by their past.
 """

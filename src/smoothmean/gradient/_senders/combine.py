@@ -52,7 +52,7 @@ def _means_and_factors(
     for row, tensor in enumerate(judged):
         means[tensor], sizes[row] = tensor.mean_and_sizes(weights)
     typical = rule.typical_size(np, sizes)
-    limits = rule.limits(np, typical, typical.max(initial=0), reach)
+    limits = reach * rule.yardstick(np, typical, typical.max(initial=0))
     table = np.ones((len(judged), len(weights)))
     table[:, weights > 0] = rule.factors(np, sizes, limits)
     factors_of, least = dict(zip(judged, table, strict=True)), table.min(axis=0, initial=1)

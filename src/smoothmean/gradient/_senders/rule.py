@@ -43,16 +43,17 @@ def typical_size(xp: Any, sizes: Array) -> Array:
     ordered = xp.sort(xp.where(has_a_say, sizes, math.inf), axis=-1)
     ordered = getattr(ordered, "values", ordered)  # PyTorch returns the indices too
     # An odd count has its middle in one place, which is then taken twice.
-    place = xp.ones_like(sizes).cumsum(axis=-1) - 1
+    place = xp.arange(sizes.shape[-1], device=sizes.device)
     lower = xp.where(place == (count - 1) // 2, ordered, 0).sum(axis=-1, keepdims=True)
     upper = xp.where(place == count // 2, ordered, 0).sum(axis=-1, keepdims=True)
     return xp.where(count >= QUORUM, lower / 2 + upper / 2, 0)
 
 
-def limits(xp: Any, typical: Array, largest: Array, reach: float) -> Array:
-    """The size beyond which a sender fades. `largest` is the model's greatest typical size."""
-    yardstick = xp.where(typical > 0, typical, _MARGIN_WITHOUT_QUORUM * largest)
-    return xp.where(yardstick > 0, reach * yardstick, math.inf)
+def yardstick(xp: Any, typical: Array, largest: Array) -> Array:
+    """m, which is infinite if nothing can be judged. `largest` is the greatest typical size of any
+    of the model's tensors."""
+    size = xp.where(typical > 0, typical, _MARGIN_WITHOUT_QUORUM * largest)
+    return xp.where(size > 0, size, math.inf)
 
 
 def factors(xp: Any, sizes: Array, limits: Array) -> Array:
