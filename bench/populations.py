@@ -12,10 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bench.study import generator
-
-# Samples are drawn and reduced this many values at a time, which stay in cache.
-VALUES_PER_BATCH = 1 << 16
+from smoothmean.benchmark import _sampling
 
 
 class Law(NamedTuple):
@@ -87,15 +84,9 @@ HELD_OUT = {
 SIZES = (20, 100, 1000)
 
 
-def batch_sizes(n, trials):
-    step = max(VALUES_PER_BATCH // n, 1)
-    return [min(step, trials - first) for first in range(0, trials, step)]
-
-
 def batches(name, n, trials, seed, populations=POPULATIONS):
     """`trials` samples of size `n`, as the rows of a few arrays."""
-    rng, population = generator(seed, name, n), populations[name]
-    for rows in batch_sizes(n, trials):
-        samples = population.draw(rng, (rows, n))
-        samples.flags.writeable = False  # every estimator must meet the same values
+    draw = partial(populations[name].draw, _sampling.generator(seed, name, n))
+    for samples in _sampling.batches(draw, n, trials):
+        samples.flags.writeable = False  # every method must meet the same values
         yield samples

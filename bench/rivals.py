@@ -1,6 +1,6 @@
-"""The one table of estimators that the accuracy study and the speed benchmarks compare.
+"""The one table of estimators that the accuracy studies and the speed benchmarks compare.
 
-Each entry is called as ``estimator(samples, axis)``. Add a line to have yours measured too.
+Each entry is called as ``estimator(samples, axis)``. One that you add appears in every table.
 """
 
 import numpy as np

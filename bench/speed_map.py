@@ -12,7 +12,7 @@ import smoothmean as sm
 from bench import pictures
 from bench.rivals import RIVALS
 from bench.speed.cases import skewed
-from bench.speed.clock import paired_ratios
+from smoothmean.benchmark._clock import paired_ratios
 
 LENGTHS = [2, 3, 5, *(step * 10**power for power in range(1, 7) for step in (1, 2, 5)), 10**7]
 VALUES = 4 * 10**6

@@ -1,18 +1,13 @@
 """What the simulation studies share: their options, their seeds, and results stored in pieces."""
 
 import argparse
-import zlib
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
+from smoothmean.benchmark._sampling import generator as generator
+
 TRIALS, QUICK_TRIALS, FEWEST_TRIALS = 10_000, 1000, 100
-
-
-def generator(seed, *labels):
-    """A stream that depends only on its labels, so that a piece is the same alone as in a run."""
-    return np.random.default_rng([seed, *(zlib.crc32(str(label).encode()) for label in labels)])
 
 
 def parse_options(study, description, pieces, arguments=None):

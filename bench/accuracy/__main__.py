@@ -1,25 +1,26 @@
 """Measures the bias, RMSE and 99% error of sm.mean, sm.average and their rivals."""
 
 from bench import study
-from bench.accuracy import errors, report
-from bench.accuracy.parts import PARTS, PLAIN
+from bench.accuracy import report
+from bench.accuracy.parts import parts
 from bench.pictures import save
-from bench.populations import SIZES
+from bench.populations import POPULATIONS, SIZES
 
 
 def main(arguments=None):
-    part_of = {data: part for part in PARTS for data in part.populations}
+    every_part = parts()
+    part_of = {data: part for part in every_part for data in part.populations}
     options = study.parse_options("accuracy", __doc__, list(part_of), arguments)
     table = study.run(
-        lambda data, *rest: errors.measure(part_of[data], data, *rest),
+        lambda data, *rest: part_of[data].measure(data, *rest),
         SIZES,
         options,
-        "; ".join(", ".join(part.estimators) for part in PARTS),
+        "; ".join(", ".join(part.estimators) for part in every_part),
     )
-    for part in PARTS:
+    for part in every_part:
         if len(rows := table[table.data.isin(part.populations)]):
             print(report.overview(rows, part.baseline))
-            if part is PLAIN:
+            if part.populations is POPULATIONS:
                 save(report.picture(rows), options.out / "accuracy.png")
     (options.out / "accuracy.md").write_text(report.details(table), "utf-8")
     print(f"The errors with their uncertainties, and any picture, are in {options.out}.")

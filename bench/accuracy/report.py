@@ -6,6 +6,7 @@ from matplotlib.colors import LogNorm
 
 from bench.pictures import panels
 from bench.study import markdown, side_by_side
+from smoothmean.benchmark._display import error_cells
 
 OURS, BASELINE = "sm.mean", "np.mean"
 PICTURED_SIZES = (100, 1000)
@@ -15,14 +16,7 @@ STRONGEST = 6
 
 def describe(cells):
     """The rows of one data set, with their uncertainty."""
-    rows = {
-        row.estimator: {
-            "bias": f"{row.bias:+.3g} ± {row.bias_se:.2g}",
-            "RMSE": f"{row.rmse:.3g} ± {row.rmse_se:.2g}",
-            "99% error": f"{row.q99:.3g} [{row.q99_low:.3g}, {row.q99_high:.3g}]",
-        }
-        for row in cells.itertuples()
-    }
+    rows = {row["estimator"]: error_cells(row) for row in cells.to_dict("records")}
     return markdown(pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimator"))
 
 

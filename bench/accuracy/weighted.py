@@ -1,7 +1,6 @@
 """The weighted cases: sm.average beside np.average, and beside the usual caps on weights."""
 
 import math
-import warnings
 from functools import partial
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy import stats
 
 import smoothmean as sm
 from bench.populations import Law
+from smoothmean.benchmark._estimators import along
 
 
 def survey(rng, shape):
@@ -58,19 +58,26 @@ def capped_at_root_n(values, axis, weights):
     return np.average(values, axis, np.minimum(weights, cap))
 
 
+def ratio_of_means(mean, values, axis, weights):
+    """How any estimator of a mean can take weights. For np.mean, this is np.average."""
+    estimate = along(axis, mean)
+    return estimate(values * weights) / estimate(weights)
+
+
 def _of_pairs(average):
-    def estimate(pairs, axis):
-        with warnings.catch_warnings():
-            # Among thousands of samples, some always have a weight that dwarfs the rest.
-            warnings.filterwarnings("ignore", "clipping has taken over half")
-            return average(pairs[..., 0], axis, pairs[..., 1])
-
-    return estimate
+    return lambda pairs, axis: average(pairs[..., 0], axis, pairs[..., 1])
 
 
-ESTIMATORS = {
-    "sm.average": _of_pairs(sm.average),
-    "np.average": _of_pairs(np.average),
-    "99% cap": _of_pairs(capped_at_quantile),
-    "√n cap": _of_pairs(capped_at_root_n),
-}
+def estimators(rivals):
+    """Each takes samples that have a last axis for the value and the weight."""
+    averages = {
+        "np.average": np.average,
+        "sm.average": sm.average,
+        "gentle": partial(sm.average, gentle=True),
+        "99% cap": capped_at_quantile,
+        "√n cap": capped_at_root_n,
+    }
+    for name, mean in rivals.items():
+        if mean is not np.mean:
+            averages[name] = partial(ratio_of_means, mean)
+    return {name: _of_pairs(average) for name, average in averages.items()}

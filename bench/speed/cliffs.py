@@ -19,9 +19,9 @@ from typing import NamedTuple
 import numpy as np
 
 import smoothmean as sm
-from bench.speed.clock import SLOW, seconds_per_call
 from bench.speed.memory import extra_megabytes
 from smoothmean import baselines
+from smoothmean.benchmark._clock import SLOW, seconds_per_call
 from smoothmean.gradient import Aggregator, combine, linear_gradient
 
 # A ratio above this is a cliff.

@@ -12,8 +12,8 @@ import pytest
 
 import smoothmean as sm
 from bench.speed.cases import rng as rng
-from bench.speed.clock import calls_per_round, paired_ratios, seconds_per_call
 from bench.speed.targets import MISSED, Target, target_of
+from smoothmean.benchmark._clock import calls_per_round, paired_ratios, seconds_per_call
 
 
 class Result(NamedTuple):
@@ -29,6 +29,8 @@ RESULTS = pytest.StashKey[list[Result]]()
 
 def pytest_configure(config):
     config.stash[RESULTS] = []
+    # The data is chosen for its cost, and some of it earns this warning.
+    config.addinivalue_line("filterwarnings", "ignore::smoothmean.ClippingWarning")
 
 
 @pytest.fixture

@@ -1,6 +1,9 @@
 """The machinery of the studies, against known answers."""
 
 import math
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,7 +17,7 @@ import plain  # noqa: E402
 
 from bench import coverage, study, two_point, worst_law  # noqa: E402
 from bench.accuracy import __main__ as accuracy  # noqa: E402
-from bench.accuracy import errors, parts, weighted  # noqa: E402
+from bench.accuracy import weighted  # noqa: E402
 from bench.experiments import __main__ as experiments  # noqa: E402
 from bench.experiments.methods import METHODS, linearized  # noqa: E402
 from bench.intervals import INTERVALS  # noqa: E402
@@ -93,19 +96,8 @@ def test_batches_are_seeded_and_complete():
     assert not np.array_equal(first, other)
 
 
-def test_monte_carlo_uncertainty_is_calibrated(rng):
-    runs = pd.DataFrame(errors.summarize(rng.normal(1, 2, 2000)) for _ in range(400))
-    for statistic, truth in (("bias", 1), ("rmse", math.sqrt(5))):
-        scores = (runs[statistic] - truth) / runs[f"{statistic}_se"]
-        assert abs(scores.mean()) < 0.2
-        assert scores.std() == pytest.approx(1, abs=0.12)
-    truth = stats.foldnorm(0.5, scale=2).ppf(0.99)
-    assert runs.q99.median() == pytest.approx(truth, rel=0.01)
-    assert 0.93 < ((runs.q99_low <= truth) & (truth <= runs.q99_high)).mean() < 0.99
-
-
 def test_a_new_estimator_and_new_data_take_a_line_each(tmp_path, monkeypatch, capsys):
-    monkeypatch.setitem(parts.PLAIN.estimators, "zero", lambda a, axis: np.zeros(len(a)))
+    monkeypatch.setitem(RIVALS, "zero", lambda a, axis: np.zeros(len(a)))
     monkeypatch.setitem(POPULATIONS, "dice", Finite(lambda: range(1, 7)))
     accuracy.main(["--only", "dice", "--trials", "200", "--out", str(tmp_path)])
     rows = pd.read_csv(tmp_path / "dice.csv", comment="#").set_index(["estimator", "n"])
@@ -117,11 +109,39 @@ def test_a_new_estimator_and_new_data_take_a_line_each(tmp_path, monkeypatch, ca
     assert (tmp_path / "accuracy.png").exists()
 
 
-@pytest.mark.parametrize("broken", [lambda a, axis: a.mean(), lambda a, axis: a[:, 0] * np.nan])
-def test_an_estimator_without_an_answer_is_named(monkeypatch, broken):
-    monkeypatch.setitem(parts.PLAIN.estimators, "broken", broken)
-    with pytest.raises(ValueError, match="broken must give one finite value"):
-        errors.measure(parts.PLAIN, "normal", 20, 100, 0)
+def test_a_new_estimator_appears_in_every_table(tmp_path, monkeypatch, capsys):
+    monkeypatch.setitem(RIVALS, "my own mean", lambda a, axis: a.mean(axis))
+    names = "normal", "lognormal-1-bad", "survey"
+    accuracy.main(["--only", *names, "--trials", "100", "--out", str(tmp_path)])
+    headings = [line for line in capsys.readouterr().out.splitlines() if line.startswith("| data")]
+    # Each part has a table of RMSE and one of the 99% error, and one of bias unless its mean is 0.
+    assert len(headings) == 8
+    assert all("my own mean" in heading for heading in headings)
+    for name in names:
+        rows = pd.read_csv(tmp_path / f"{name}.csv", comment="#").set_index("estimator")
+        np.testing.assert_allclose(rows.rmse_ratio["my own mean"], 1)
+
+
+WITHOUT_TORCH = """
+import sys
+
+class NoTorch:
+    def find_spec(self, name, *_):
+        if name.partition(".")[0] in ("torch", "transformers", "peft"):
+            raise ModuleNotFoundError(name)
+
+sys.meta_path.insert(0, NoTorch())
+import bench.coverage, bench.experiments.__main__, bench.paper.__main__
+from bench.accuracy.__main__ import main
+
+main(["--only", "words", "--trials", "100", "--out", sys.argv[1]])
+"""
+
+
+def test_the_accuracy_studies_need_no_pytorch(tmp_path):
+    command = [sys.executable, "-c", WITHOUT_TORCH, tmp_path]
+    done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
 
 
 def test_resume_reuses_only_pieces_with_the_same_settings(tmp_path):
