@@ -201,12 +201,13 @@ static bool find_knee(knee_search *search, sm_run extremes, frame at, double bul
 static bool fit_unsorted(const sm_summary *summary, sm_tuning tuning, const double *center,
                          sm_fit *fit) {
     const sm_moments bulk = summary->bulk;
-    const frame at = {center ? *center : bulk.pivot, center ? 0 : bulk.offset, 1};
+    const double origin = center ? *center : bulk.pivot;
     if (summary->non_finite != 0 || bulk.unit > 1 ||
-        !(fabs(bulk.pivot - at.origin) < SM_GREATEST_PLAIN_SPREAD))
+        !(fabs(bulk.pivot - origin) < SM_GREATEST_PLAIN_SPREAD))
         return false;
     sm_moments plain = bulk;
     sm_moments_rescale(&plain, 1);
+    const frame at = {origin, center ? 0 : plain.offset, 1};
     const sm_power_sums of_bulk = bulk_sums(plain, at);
     const sm_run extremes = sm_doubles(summary->held, summary->held_count);
     /* Any start will do. The knee most often lies a little beyond the innermost extremes. */

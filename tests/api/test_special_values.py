@@ -215,3 +215,10 @@ def test_roots_that_newton_alone_cannot_find(rng, variance):
     x = np.array([gap, rng.standard_cauchy(30), np.ones(30), np.append(gap[1:], np.inf)])
     for got, row in zip(sm.mean(x, 1, variance=variance), x, strict=True):
         plain.assert_matches(got, row, variance=variance)
+
+
+def test_a_tiny_bulk_beside_just_as_many_ordinary_values_as_are_withstood(rng):
+    """The bulk's sums have a small unit, while the search for the knee starts in the plain one."""
+    x = np.append(1e-130 * rng.lognormal(size=200), np.ones(42))
+    unit = 2.0**-400  # in which the plain statement can square both
+    plain.assert_matches(sm.mean(x, outliers=40) / unit, x / unit, 1e-13, outliers=40)
