@@ -264,8 +264,9 @@ class Row(NamedTuple):
 
 
 def least_seconds(function):
+    """Even a slow call is repeated, as its first time may be spent on an import."""
     first = seconds_per_call(function)
-    return first if first > SLOW else min(seconds_per_call(function) for _ in range(2))
+    return min(first, *(seconds_per_call(function) for _ in range(1 if first > SLOW else 2)))
 
 
 def measure_storage(cases, size):
@@ -305,7 +306,8 @@ def show(title, rows, count, earlier=None):
     print(f"\n{title}\n{'ratio':>7}{'memory':>8}")
     for ratio, memory, case in sorted(rows, reverse=True)[:count]:
         was = "" if earlier is None else f"  (was {earlier[case].ratio:.1f})"
-        print(f"{ratio:7.1f}{memory:8.1f}  {case[2]}; {case[0]}; {case[1]}{was}")
+        peak = "" if math.isnan(memory) else f"{memory:.1f}"
+        print(f"{ratio:7.1f}{peak:>8}  {case[2]}; {case[0]}; {case[1]}{was}")
     print(f"{sum(row.ratio > CLIFF for row in rows)} of {len(rows)} cases are above {CLIFF}")
 
 
