@@ -1,5 +1,6 @@
 import os
 
+import devices
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
@@ -32,6 +33,12 @@ def instruction_set(request):
 @pytest.fixture
 def rng():
     return np.random.default_rng(2019)
+
+
+@pytest.fixture
+def kernel_launches(monkeypatch):
+    """Makes tensors on `devices.TORCH` take the Triton kernel, and lists its launches by name."""
+    return devices.use_the_kernel(monkeypatch)
 
 
 def pytest_report_header():

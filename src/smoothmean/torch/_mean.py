@@ -7,7 +7,7 @@ from torch import Tensor
 
 from smoothmean._for_integrations import array_api
 from smoothmean._util import checks
-from smoothmean.torch._routes import core, portable
+from smoothmean.torch._routes import core, kernel, portable
 
 
 def mean(
@@ -98,8 +98,12 @@ def mean(
     if not x.is_floating_point():
         x = x.to(torch.get_default_dtype())
 
-    route = core if core.takes(x, rule) else portable
-    value: Tensor = route.mean(x, axes, rule)
+    if kernel.takes(x, axes, rule):
+        value = kernel.mean(x, axes, rule)
+    elif core.takes(x, rule):
+        value = core.mean(x, axes, rule)
+    else:
+        value = portable.mean(x, axes, rule)
     if keepdim:
         return value.reshape([1 if axis in axes else n for axis, n in enumerate(x.shape)])
     return value

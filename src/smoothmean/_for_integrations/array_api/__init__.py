@@ -16,7 +16,7 @@ from numpy.exceptions import AxisError
 
 from smoothmean._for_integrations.array_api.budget import Rule, budget_of
 from smoothmean._for_integrations.array_api.derivatives import with_derivatives
-from smoothmean._for_integrations.array_api.fit import fit
+from smoothmean._for_integrations.array_api.fit import fit_summary
 from smoothmean._for_integrations.array_api.library import Array, Library
 from smoothmean._for_integrations.array_api.summary import summarize
 from smoothmean._util import checks
@@ -33,7 +33,7 @@ def parse_axes(name: str, axis: Any, ndim: int) -> Axes:
         return tuple(range(ndim))
     axes = []
     for entry in axis if isinstance(axis, (tuple, list)) else [axis]:
-        if isinstance(entry, bool) or not hasattr(entry, "__index__"):
+        if isinstance(entry, bool) or not (isinstance(entry, int) or hasattr(entry, "__index__")):
             raise TypeError(checks.must_be(name, "None, an integer or a tuple of integers", axis))
         index = operator.index(entry)
         if not -ndim <= index < ndim:
@@ -74,7 +74,7 @@ def mean(library: Library, x: Array, axes: Axes, rule: Rule, *, differentiable: 
 
     constants = library.stop_gradient(slices)
     summary = summarize(library, constants, budget_of(library, constants, rule))
-    fitted = fit(library, summary, rule.gentle)
+    fitted = fit_summary(library, summary, rule.gentle)
     value = fitted.value
     if differentiable:
         value = with_derivatives(library, slices, summary, fitted, rule.gentle)

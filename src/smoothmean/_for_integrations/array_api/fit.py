@@ -13,9 +13,9 @@ from smoothmean._for_integrations.array_api.summary import Summary, rows_at
 # In the frame's unit, this lies beyond any knee, and its square is still a float32.
 FAR = 2.0**50
 
-# The constants of the gentle mean's reach, which csrc/math/reach.h explains.
+# The constants of the gentle mean's reach, which csrc/math/gentle.h explains.
 REACH_IN_KNEES = 3.0
-REACH_OF_ONE_WITNESS = 60.0
+REACH_OF_A_LONE_VALUE = 60.0
 REACH_IN_CENTERS = 10.0
 FLOAT32_GRAIN, FLOAT64_GRAIN = 2.0**-21, 2.0**-46
 
@@ -25,7 +25,7 @@ class Fit(NamedTuple):
     knee_squared: Array
 
 
-def fit(library: Library, summary: Summary, gentle: bool) -> Fit:
+def fit_summary(library: Library, summary: Summary, gentle: bool) -> Fit:
     xp, frame = library.xp, summary.frame
     lows, highs = (
         xp.where(summary.is_held, frame.measure(side) - summary.center, 0.0)
@@ -113,7 +113,7 @@ def gentle_reach(
         witnesses = gaps * gaps / squared_gaps
         witnesses = xp.where(witnesses > 0.5, witnesses, 1.0)  # at least 1, but for rounding
         trimmed = xp.where(has_gaps, budget.trimmed * xp.ones_like(gaps), 1.0)
-        wider = REACH_OF_ONE_WITNESS * xp.sqrt(squared_gaps) / (trimmed * witnesses * witnesses)
+        wider = REACH_OF_A_LONE_VALUE * xp.sqrt(squared_gaps) / (trimmed * witnesses * witnesses)
         reach = xp.where(has_gaps & (wider > reach), wider, reach)
 
     # A knee that is only rounding error is no scale at all. Then the center's size has to serve.

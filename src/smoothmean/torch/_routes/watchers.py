@@ -14,17 +14,28 @@ def is_unwatched(x: Tensor) -> bool:
     """
     if type(x) not in (Tensor, torch.nn.Parameter) or torch.compiler.is_exporting():
         return False
+    if is_transformed(x):
+        return False
     try:
-        if _private.are_functorch_transforms_active() or _has_tangent(x):
-            return False
         return torch.compiler.is_compiling() or not (
             torch.jit.is_tracing()  # type: ignore[attr-defined, no-untyped-call]
             or _private.dispatch_modes_in_force()
-            or _private.is_legacy_batchedtensor(x)
             or _private.is_zerotensor(x)
         )
     except _private.MissingNameError:  # PyTorch's own operations give the same result
         return False
+
+
+def is_transformed(x: Tensor) -> bool:
+    """Whether it may be batched, or carry a forward derivative."""
+    try:
+        return (
+            _private.are_functorch_transforms_active()
+            or _has_tangent(x)
+            or (not torch.compiler.is_compiling() and _private.is_legacy_batchedtensor(x))
+        )
+    except _private.MissingNameError:
+        return True
 
 
 def may_be_differentiated(x: Tensor) -> bool:
