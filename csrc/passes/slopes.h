@@ -1,4 +1,4 @@
-/* The derivatives of each slice's default estimate in its values, in closed form. */
+/* The derivatives of each slice's default or gentle mean in its values, in closed form. */
 #ifndef SM_SLOPES_H
 #define SM_SLOPES_H
 
@@ -11,8 +11,9 @@ typedef struct {
     size_t count, length;
     bool are_columns;
     sm_tuning tuning;
-    /* Each slice's fit. A knee that is not 0 or NaN must be a plain scale. */
-    const double *center, *knee, *last_low, *first_high;
+    /* Each slice's fit. A knee that is not 0 or NaN must be a plain scale. With a knee
+     * of 0, the center of a gentle mean must not be greater than one of those. */
+    const double *center, *knee, *reach, *last_low, *first_high;
     sm_parameter factor; /* multiplies all the derivatives of its slice */
     sm_output slopes;    /* laid out as the values are */
 } sm_slopes;

@@ -1,41 +1,66 @@
-/* The derivatives of the default estimate; see passes/slopes.c. */
+/* The derivatives of the default and the gentle mean; see passes/slopes.c. */
 #include "simd/vector.h"
 
-/* A value that is at the knee, to rounding, counts as within it. */
-#define REACH (1 + 0x1p-46)
+/* A value that is at the knee, to rounding, counts as within it. Ties often lie exactly there. */
+#define AT_THE_KNEE (1 + 0x1p-46)
 
-static void observe(const double *values, size_t width, sm_slope_lanes *all) {
+INLINE vec from_the_center(vec x, const sm_slope_lanes *all, size_t lane) {
+    return (x - vec_load(all->center + lane)) - vec_load(all->center_rest + lane);
+}
+
+INLINE void add_to_lanes(sm_slope_lanes *all, int sum, size_t lane, vec terms) {
+    vec_store(all->sums[sum] + lane, vec_load(all->sums[sum] + lane) + terms);
+}
+
+static void observe(const double *values, size_t width, bool gentle, sm_slope_lanes *all) {
     for (size_t i = 0; i < width; i += LANES) {
         const vec x = vec_load(values + i), one = splat(1);
-        const vec u = (x - vec_load(all->center + i)) * vec_load(all->per_knee + i);
-        const vec low = vec_load(all->last_low + i), high = vec_load(all->first_high + i);
+        const vec d = from_the_center(x, all, i), u = d * vec_load(all->per_knee + i);
         const vec clipped = keep_where(~is_nan(u), vec_clamp(u, one));
-        const vec_bits beyond = less(splat(REACH), vec_abs(u));
-        const vec terms[SM_SLOPE_SUMS] = {
-            [SM_INSIDE] = keep_where(~beyond, clipped),
-            [SM_CUBES] = clipped * clipped * clipped,
-            [SM_CLIPPED] = keep_where(beyond, one),
-            [SM_BELOW] = keep_where(less(x, low), one),
-            [SM_AT_LOW] = keep_where(equal(x, low), one),
-            [SM_ABOVE] = keep_where(less(high, x), one),
-            [SM_AT_HIGH] = keep_where(equal(x, high), one),
-        };
-        for (int sum = 0; sum < SM_SLOPE_SUMS; sum++)
-            vec_store(all->sums[sum] + i, vec_load(all->sums[sum] + i) + terms[sum]);
+        const vec_bits beyond = less(splat(AT_THE_KNEE), vec_abs(u));
+        add_to_lanes(all, SM_INSIDE, i, keep_where(~beyond, clipped));
+        add_to_lanes(all, SM_CLIPPED, i, keep_where(beyond, one));
+
+        /* If nothing is trimmed, these two are NaN, and every value counts as between them. */
+        const vec low = vec_load(all->last_low + i), high = vec_load(all->first_high + i);
+        const vec between = keep_where(~at_most(x, low) & ~at_most(high, x), clipped);
+        add_to_lanes(all, SM_BELOW, i, keep_where(less(x, low), one));
+        add_to_lanes(all, SM_AT_LOW, i, keep_where(equal(x, low), one));
+        add_to_lanes(all, SM_ABOVE, i, keep_where(less(high, x), one));
+        add_to_lanes(all, SM_AT_HIGH, i, keep_where(equal(x, high), one));
+        add_to_lanes(all, SM_BETWEEN, i, between);
+
+        if (gentle) {
+            const vec reach = vec_load(all->reach + i), ratio = reach / d;
+            const vec_bits is_far = less(reach, vec_abs(d));
+            add_to_lanes(all, SM_BETWEEN_SQUARES, i, between * between);
+            add_to_lanes(all, SM_FADED, i, keep_where(is_far, ratio));
+            add_to_lanes(all, SM_FADED_LOSS, i, keep_where(is_far, 1 + ratio * ratio));
+        } else {
+            add_to_lanes(all, SM_CUBES, i, clipped * clipped * clipped);
+        }
     }
 }
 
-static void differentiate(double *values, size_t width, const sm_slope_lanes *all) {
+static void differentiate(double *values, size_t width, bool gentle, const sm_slope_lanes *all) {
     for (size_t i = 0; i < width; i += LANES) {
         const vec x = vec_load(values + i);
-        const vec u = (x - vec_load(all->center + i)) * vec_load(all->per_knee + i);
+        const vec d = from_the_center(x, all, i), u = d * vec_load(all->per_knee + i);
+        const vec_bits inside = at_most(vec_abs(u), splat(AT_THE_KNEE));
+        const vec inner_u = keep_where(inside, u);
+
+        vec direct = keep_where(inside, 1 - u * u), as_bulk = vec_load(all->if_bulk + i);
+        if (gentle) {
+            const vec reach = vec_load(all->reach + i), ratio = reach / d;
+            direct = vec_select(less(reach, vec_abs(d)), -(ratio * ratio), splat(1));
+            as_bulk += vec_load(all->bulk_per_u + i) * inner_u;
+        }
         const vec low = vec_load(all->last_low + i), high = vec_load(all->first_high + i);
-        vec slope = keep_where(~less(x, low) & ~less(high, x), vec_load(all->if_bulk + i));
+        vec slope = keep_where(~less(x, low) & ~less(high, x), as_bulk);
         slope = vec_select(equal(x, high), vec_load(all->if_high + i), slope);
         slope = vec_select(equal(x, low), vec_load(all->if_low + i), slope);
-        const vec inner =
-            vec_load(all->flat + i) * (1 - u * u) + vec_load(all->through_knee + i) * u;
-        vec_store(values + i, slope + keep_where(at_most(vec_abs(u), splat(REACH)), inner));
+        slope += vec_load(all->flat + i) * direct + vec_load(all->through_knee + i) * inner_u;
+        vec_store(values + i, slope);
     }
 }
 

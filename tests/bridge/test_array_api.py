@@ -7,11 +7,13 @@ PyTorch alone goes through the cases that only vary the shared code.
 import math
 from unittest import mock
 
+import devices
 import numpy as np
 import plain
 import pytest
 
 import smoothmean as sm
+from smoothmean._util.warn import clipping_unreported
 
 ROWS, N = SHAPE = (12, 24)
 
@@ -19,22 +21,27 @@ every_float = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 
 
 class Torch:
+    device = "cpu"
+
     def __init__(self):
         self.torch = pytest.importorskip("torch")
         self.function = pytest.importorskip("smoothmean.torch").mean
 
     def mean(self, x, *arguments, **options):
-        return self.function(self.torch.tensor(x), *arguments, **options).numpy()
+        tensor = self.torch.tensor(x, device=self.device)
+        return self.function(tensor, *arguments, **options).numpy(force=True)
 
     def gradient(self, x, **options):
         """Of each row's mean."""
-        tensor = self.torch.tensor(x, requires_grad=True)
+        tensor = self.torch.tensor(x, device=self.device, requires_grad=True)
         self.function(tensor, -1, **options).sum().backward()
-        return tensor.grad.numpy()
+        return tensor.grad.numpy(force=True)
 
 
 class TorchOnADevice(Torch):
     """PyTorch's own operations, which on the CPU serve only for transforms."""
+
+    device = devices.TORCH
 
     def __init__(self):
         super().__init__()
@@ -71,8 +78,9 @@ in_one_library = pytest.mark.parametrize("library", [Torch, TorchOnADevice], ind
 
 def assert_equal_to_rounding(got, x, axis=-1, **options):
     """Within a few units of the last place of the values that count."""
-    expected = sm.mean(x, axis, np.float64, **options)
-    size = np.maximum(sm.mean(np.abs(x), axis, np.float64, **options), np.abs(expected))
+    with clipping_unreported():  # only here: the means under test must not warn
+        expected = sm.mean(x, axis, np.float64, **options)
+        size = np.maximum(sm.mean(np.abs(x), axis, np.float64, **options), np.abs(expected))
     assert got.dtype == x.dtype and got.shape == np.shape(expected)
     # The core's own float64 sums are good to some dozens of units.
     assert np.all(np.abs(got - expected) <= max(4 * np.finfo(x.dtype).eps, 3e-14) * size)
@@ -113,6 +121,19 @@ def test_float32_derivatives_are_those_of_float64(library, rng, sample):
     gradient = library.gradient(x)
     np.testing.assert_allclose(gradient, library.gradient(x.astype(np.float64)), atol=1e-6)
     np.testing.assert_allclose(gradient.sum(axis=1), 1, atol=1e-6)
+
+
+@in_one_library
+@pytest.mark.parametrize("gentle", [False, True])
+@pytest.mark.parametrize("offset", [2.0**20, -(2.0**40), 2.0**42], ids=str)
+def test_an_offset_changes_no_derivative(library, rng, offset, gentle):
+    """The values are on a grid that is coarse enough for the offset to be added exactly."""
+    x = np.round(rng.standard_t(1.5, SHAPE) * 2**8) / 2**8
+    x[0], x[1, 0] = rng.integers(0, 4, N), 500
+    for some in (x, x[:3]):  # the C core reads the first by columns, and the second by rows
+        expected = library.gradient(some, gentle=gentle)
+        got = library.gradient(some + offset, gentle=gentle)
+        np.testing.assert_allclose(got, expected, rtol=0, atol=1e-14)
 
 
 @every_float

@@ -1,6 +1,7 @@
 """smoothmean.torch.mean under PyTorch's transforms. tests/bridge checks its values."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -18,8 +19,10 @@ def x(rng):
 
 # PyTorch's own forward-mode rules are scripted, which it has deprecated.
 @pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
-@pytest.mark.parametrize("options", [{}, {"delta": 0.4}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"delta": 0.4}, {"gentle": True}], ids=str)
 def test_first_and_second_derivatives(x, options):
+    x.data[0, 0] = 200  # far enough to fade
+
     def function(x):
         return mean(x, 1, **options)
 
@@ -29,17 +32,27 @@ def test_first_and_second_derivatives(x, options):
 
 @pytest.mark.parametrize("first", [3.0, 1e30, float("inf"), float("nan")])
 @pytest.mark.parametrize("spread", [0, 1])
-def test_no_step_of_two_backward_passes_meets_nan(first, spread):
+@pytest.mark.parametrize("options", [{}, {"gentle": True}, {"nan_policy": "omit"}], ids=str)
+def test_no_step_of_two_backward_passes_meets_nan(first, spread, options):
     x = 3 + spread * torch.linspace(0, 1, 11) ** 2
     x[0] = first
     with torch.autograd.set_detect_anomaly(True):
-        assert torch.autograd.functional.hessian(mean, x).isfinite().all()
+        assert torch.autograd.functional.hessian(partial(mean, **options), x).isfinite().all()
 
 
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
 def test_vmap(x):
     torch.testing.assert_close(torch.vmap(mean)(x), mean(x, 1))
     (expected,) = torch.autograd.grad(mean(x, 0).sum(), x)
     torch.testing.assert_close(torch.vmap(torch.func.grad(mean), 1, 1)(x), expected)
+    # Derivatives that are taken outside vmap do not show on the tensors within it.
+    down_columns = torch.vmap(mean, 1)
+    torch.testing.assert_close(torch.autograd.grad(down_columns(x).sum(), x)[0], expected)
+    x = x.detach()
+    torch.testing.assert_close(torch.func.grad(lambda x: down_columns(x).sum())(x), expected)
+    with torch.autograd.forward_ad.dual_level():
+        dual = down_columns(torch.autograd.forward_ad.make_dual(x, x))
+        torch.testing.assert_close(*torch.autograd.forward_ad.unpack_dual(dual))
 
 
 def test_one_compiled_graph_serves_any_batch_size(rng):
@@ -55,10 +68,11 @@ def test_one_compiled_graph_serves_any_batch_size(rng):
         torch.testing.assert_close(*(torch.autograd.grad(v, errors) for v in (value, loss(errors))))
 
 
-def test_nothing_is_read_on_the_host():
+@pytest.mark.parametrize("options", [{}, {"gentle": True, "nan_policy": "omit"}], ids=str)
+def test_nothing_is_read_on_the_host(options):
     """A meta tensor has no values, so any copy to the host, or branch on one, raises."""
     x = torch.empty(4, 50, 6, device="meta", dtype=torch.bfloat16, requires_grad=True)
-    value = mean(x, (0, 1), outliers=3)
+    value = mean(x, (0, 1), outliers=0.02, **options)
     value.sum().backward()
     assert (value.device, value.shape, value.dtype) == (x.device, (6,), x.dtype)
     assert (x.grad.device, x.grad.shape) == (x.device, x.shape)
@@ -100,7 +114,7 @@ def test_it_pickles_under_its_public_name():
     assert b"_mean" not in pickle.dumps(mean)
 
 
-@pytest.mark.parametrize("outliers", [0, 0.2])
+@pytest.mark.parametrize("options", [{}, {"outliers": 0.2}, {"gentle": True}], ids=str)
 @pytest.mark.parametrize(
     ("shape", "dim"),
     [
@@ -113,13 +127,13 @@ def test_it_pickles_under_its_public_name():
     ],
     ids=str,
 )
-def test_the_cores_derivatives_are_those_of_autograd(instruction_set, rng, shape, dim, outliers):
+def test_the_cores_derivatives_are_those_of_autograd(instruction_set, rng, shape, dim, options):
     """torch.func differentiates PyTorch's own operations. Zeros give ties and constant slices."""
     values = rng.standard_t(1.5, shape) * (rng.random(shape) < rng.random(shape[-1]))
     for x in (torch.tensor(values), torch.tensor(np.asfortranarray(values))):
-        value, pull_back = torch.func.vjp(lambda x: mean(x, dim, outliers=outliers), x)
+        value, pull_back = torch.func.vjp(lambda x: mean(x, dim, **options), x)
         factors = torch.tensor(rng.normal(size=value.shape))
-        (got,) = torch.autograd.grad(mean(x.requires_grad_(), dim, outliers=outliers), x, factors)
+        (got,) = torch.autograd.grad(mean(x.requires_grad_(), dim, **options), x, factors)
         torch.testing.assert_close(got, pull_back(factors)[0], rtol=1e-10, atol=1e-13)
 
 

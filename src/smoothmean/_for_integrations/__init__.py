@@ -2,6 +2,7 @@
 
 from smoothmean._core.passes import slopes_of
 from smoothmean._engine.options import MeanOptions
+from smoothmean._engine.options import Rule as CoreRule
 from smoothmean._for_integrations.averager import Averager
 from smoothmean._math.budget import outlier_count, trimmed
 from smoothmean.gradient._products import VALUES_IN_A_BLOCK
@@ -12,6 +13,7 @@ __all__ = [
     "LEFT_OUT",
     "VALUES_IN_A_BLOCK",
     "Averager",
+    "CoreRule",
     "MeanOptions",
     "Record",
     "check_reach",

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 import smoothmean as sm
-from smoothmean._for_integrations import slopes_of
+from smoothmean._for_integrations import CoreRule, slopes_of
 from smoothmean._for_integrations.array_api import Axes, Rule
 from smoothmean._util.threads import threads_for
 from smoothmean._util.warn import clipping_unreported
@@ -18,7 +18,7 @@ from smoothmean.torch._routes.watchers import is_unwatched
 
 
 def takes(x: Tensor, rule: Rule) -> bool:
-    return _can_be_read(x) and x.numel() > 0 and not rule.omits_nan and not rule.gentle
+    return _can_be_read(x) and x.numel() > 0 and not rule.omits_nan
 
 
 def _can_be_read(x: Tensor) -> bool:
@@ -64,7 +64,14 @@ def _value(x: Tensor, axes: Axes, rule: Rule) -> Tensor:
     axis = -1 if len(axes) == 1 else tuple(range(x.ndim - len(axes), x.ndim))
     workers = torch.get_num_threads()
     with clipping_unreported():
-        means = sm.mean(arranged, axis, delta=rule.delta, outliers=rule.outliers, workers=workers)
+        means = sm.mean(
+            arranged,
+            axis,
+            delta=rule.delta,
+            outliers=rule.outliers,
+            gentle=rule.gentle,
+            workers=workers,
+        )
     return torch.from_numpy(np.asarray(means))
 
 
@@ -74,7 +81,8 @@ def _slopes(x: Tensor, gradient: Tensor, axes: Axes, rule: Rule) -> Tensor | Non
     factors = gradient.numpy(force=True).reshape(-1)
     workers = threads_for(arranged.size, torch.get_num_threads())
     rows = arranged.reshape(len(factors), -1)
-    slopes = slopes_of(rows, factors, -math.log(rule.delta), rule.outliers, workers)
+    of_core = CoreRule(gentle=rule.gentle, float32=x.dtype == torch.float32)
+    slopes = slopes_of(rows, factors, -math.log(rule.delta), rule.outliers, of_core, workers)
     if slopes is None:
         return None
     back = [order.index(axis) for axis in range(x.ndim)]
