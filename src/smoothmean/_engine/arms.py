@@ -158,7 +158,8 @@ class ArmInMemory:
     def correlate(self, caps: Sequence[Caps], means: Floats, deviations: Floats) -> Floats:
         n, width = len(self._columns[0].values), len(self._columns)
         divisors = np.where(deviations > 0, deviations, 1)
-        factors = [np.zeros((3, width, width))]  # for a chunk that has no units
+        # It starts with zeros, as a chunk may have no units.
+        factors: list[Floats] = [np.zeros((3, width, width))]
         for start in range(0, n, _UNITS_AT_A_TIME):
             stop = min(start + _UNITS_AT_A_TIME, n)
             views = np.empty((3, width, stop - start))

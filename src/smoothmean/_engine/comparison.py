@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from smoothmean._engine import summary_table
 from smoothmean._engine.arms import ArmData, Caps, ColumnSummary
@@ -183,7 +184,7 @@ def _views(arm: ArmData, columns: Sequence[ColumnSummary], caps: Sequence[Caps])
     ]
     # Each of these has a row for each view, and an entry in it for each column.
     means, deviations, skewnesses = np.moveaxis(np.array(described), -1, 0)
-    factors = np.ones((3, 1, 1))
+    factors: Floats = np.ones((3, 1, 1))
     if len(columns) > 1:
         factors = arm.correlate(caps, means, deviations) / math.sqrt(n - 1)
     epsilons = np.array([column.epsilon for column in columns])
@@ -226,7 +227,7 @@ def _warn_of_imbalance(control: Moments, treatment: Moments) -> None:
 
 
 def _allow_for_caps(
-    clipped: Arms, above: Floats, below: Floats, knee: float, value_weights: Floats
+    clipped: Arms, above: NDArray[Any], below: NDArray[Any], knee: float, value_weights: Floats
 ) -> Arms:
     """The arrays have an entry for each arm. `above` and `below` count the values at its caps."""
     # The values at the caps move with the center, whose own error thus adds to that of the others.
@@ -261,8 +262,8 @@ def compare(arms: Sequence[ArmData], question: Question) -> dict[str, Any]:
     values, value_caps = [columns[0] for columns in summaries], [own[0] for own in caps]
     _, knee, outliers = clippings[0]
     residuals = [arm.extremes - own.center for arm, own in zip(values, value_caps, strict=True)]
-    above = np.array([np.sum(d > knee) for d in residuals])
-    below = np.array([np.sum(d < -knee) for d in residuals])
+    above = np.array([np.count_nonzero(d > knee) for d in residuals])
+    below = np.array([np.count_nonzero(d < -knee) for d in residuals])
     clipped = _allow_for_caps(clipped, above, below, knee, weights[:, 0])
 
     design = question.design
