@@ -1,28 +1,9 @@
 #include "math/ordered_sums.h"
 
-#include <float.h>
 #include <stdlib.h>
 #include <string.h>
 
-#include "math/psi.h"
 #include "math/ranks.h"
-
-/* Its square is beyond the plain ones, and its cube is still finite. */
-#define FARTHEST 0x1p300
-/* Its square is lost beside the plain ones, and its cube is still a normal number. */
-#define NEAREST 0x1p-300
-
-static sm_terms terms_at(double d, bool is_pivot, double copies) {
-    /* Powers that underflow are slow, and would hide that the value is not the pivot. */
-    const double size = sm_larger(fabs(d), is_pivot ? 0 : NEAREST);
-    const double square = size * size;
-    return (sm_terms){copies, copies * d, copies * square, copies * square * copysign(size, d)};
-}
-
-sm_terms sm_terms_of(const sm_ordered_sums *set, double x, double copies) {
-    const double distance = sm_clamp(sm_distance(x, set->pivot, set->unit), FARTHEST);
-    return terms_at(distance, x == set->pivot, copies);
-}
 
 size_t sm_count_below(const double *ascending, size_t count, double limit) {
     size_t first = 0;
@@ -113,7 +94,7 @@ size_t sm_ordered_leaf_of(const sm_ordered_sums *set, double rank) {
 }
 
 static sm_terms terms_of_leaf(const sm_ordered_sums *set, size_t leaf, double copies) {
-    return terms_at(set->distances[leaf], set->values[leaf] == set->pivot, copies);
+    return sm_terms_at(set->distances[leaf], set->values[leaf] == set->pivot, copies);
 }
 
 sm_terms sm_ordered_trimmed(const sm_ordered_sums *set, double k) {

@@ -9,6 +9,7 @@
 #include <stdbool.h>
 
 #include "math/moments.h"
+#include "math/psi.h"
 
 /* A count, and the sums of the first three powers of distances from a pivot. */
 typedef struct {
@@ -41,9 +42,25 @@ static inline double sm_ordered_copies(const sm_ordered_sums *set, size_t leaf) 
     return set->nodes[set->leaves + leaf].count;
 }
 
+/* Distances are cut at this. Its square is beyond the plain ones, and its cube is still finite. */
+#define SM_FARTHEST 0x1p300
+/* Its square is lost beside the plain ones, and its cube is still a normal number. */
+#define SM_NEAREST 0x1p-300
+
+/* The terms of so many copies of a value at the distance d. */
+static inline sm_terms sm_terms_at(double d, bool is_pivot, double copies) {
+    /* Powers that underflow are slow, and would hide that the value is not the pivot. */
+    const double size = sm_larger(fabs(d), is_pivot ? 0 : SM_NEAREST);
+    const double square = size * size;
+    return (sm_terms){copies, copies * d, copies * square, copies * square * copysign(size, d)};
+}
+
 /* The terms of so many copies of x. Their s2 is 0 only if x is the pivot, and a value that is
  * infinite or too far away gives an s2 that sm_are_plain_squares refuses. */
-sm_terms sm_terms_of(const sm_ordered_sums *set, double x, double copies);
+static inline sm_terms sm_terms_of(const sm_ordered_sums *set, double x, double copies) {
+    const double distance = sm_clamp(sm_distance(x, set->pivot, set->unit), SM_FARTHEST);
+    return sm_terms_at(distance, x == set->pivot, copies);
+}
 
 /* Makes the set of the first `present` of these values. It sorts them, and keeps using their
  * memory. The pivot and the unit must be set. Returns false if memory runs out. */

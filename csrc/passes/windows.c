@@ -94,7 +94,7 @@ static bool needs_a_fit(const walk *self, cursor at) {
 /* ---- Bundles ---- */
 
 typedef struct {
-    cursor start, last; /* the window that was fitted from its summary, and the last to be fitted */
+    cursor start, last; /* the window that was fitted from its summary, and the last */
     size_t most_values; /* in any window after the start */
     sm_range bulk_range;
     sm_terms later_bulk; /* the sums of the overlap's bulk, and of what has entered it so far */
@@ -107,29 +107,30 @@ static bool is_bulk(const bundle *own, double x) {
 
 static bool is_candidate(const bundle *own, double x) { return !isnan(x) && !is_bulk(own, x); }
 
-/* Ends the bundle at the last window in its reach that needs a fit; else at its start. */
-static void find_last_window(const walk *self, bundle *own) {
+/* Finds where the bundle ends. Returns whether any of its windows needs a fit. */
+static bool find_last_window(const walk *self, bundle *own) {
     const cursor start = own->start;
-    size_t most_values = 0;
-    own->last = start;
-    for (cursor at = start; at.index + 1 < self->windows.count;) {
+    cursor at = start;
+    bool is_needed = false;
+    while (at.index + 1 < self->windows.count) {
         const size_t changes = (at.first - start.first) + (at.stop - start.stop);
         if (changes * VALUES_PER_CHANGE >= count_at(start))
-            return;
+            break;
         advance(&at, self->windows);
-        most_values = sm_greatest(most_values, count_at(at));
-        if (needs_a_fit(self, at)) {
-            own->last = at;
-            own->most_values = most_values;
-        }
+        own->most_values = sm_greatest(own->most_values, count_at(at));
+        is_needed = is_needed || needs_a_fit(self, at);
     }
+    own->last = at;
+    return is_needed;
 }
 
-/* The power of two at this size. Distances may then grow or shrink by about 2^190 before their
- * squares leave the plain range. The least unit is still a normal number, and the greatest does not
- * make ordinary values subnormal, which would be slow. A size of 0 gets the least, in which any two
- * different values lie a normal distance apart. */
+/* A power of two near this size. Distances may then grow or shrink by 2^150 or more before their
+ * squares leave the plain range. */
 static double unit_near(double size) {
+    if (size > 0x1p-32 && size < 0x1p32)
+        return 1; /* which spares ordinary data a division for each distance */
+    /* The least unit is still a normal number, and in it any two different values lie a normal
+     * distance apart. The greatest does not make ordinary values subnormal, which would be slow. */
     return ldexp(1, ilogb(fmin(fmax(size, 0x1p-1000), 0x1p900)));
 }
 
@@ -137,12 +138,12 @@ static double unit_near(double size) {
 static void choose_pivot_and_unit(const walk *self, bundle *own, sm_fit fit) {
     const sm_tuning tuning = self->windows.tuning;
     sm_ordered_sums *set = &own->known.set;
-    double largest = 0, beyond_knee = 0;
-    for (size_t i = own->start.first; i < own->start.stop; i++) {
-        largest = sm_larger(largest, fabs(self->present[i]));
-        beyond_knee += fabs(self->present[i] - fit.center) > fit.knee;
-    }
+    const double *values = self->present + own->start.first;
+    const size_t count = count_at(own->start);
     if (is_plain_mean(own->start, tuning)) {
+        double largest = 0;
+        for (size_t i = 0; i < count; i++)
+            largest = sm_larger(largest, fabs(values[i]));
         set->pivot = 0;
         set->unit = unit_near(largest);
         return;
@@ -156,6 +157,9 @@ static void choose_pivot_and_unit(const walk *self, bundle *own, sm_fit fit) {
     /* Sums about the center lose their digits once the values shrink toward 0, as a decaying series
      * does. So 0 is the pivot if the center is within four deviations of it. That uses up half of
      * the eight bits that SM_LEAST_CENTERED_SHARE lets the sums lose. */
+    size_t beyond_knee = 0;
+    for (size_t i = 0; i < count; i++)
+        beyond_knee += fabs(values[i] - fit.center) > fit.knee;
     const double budget_left = sm_larger(sm_budget(tuning, fit.count) - beyond_knee, 0);
     const double deviation = fmin(fit.knee, DBL_MAX) * sqrt(budget_left / fit.count);
     set->pivot = fabs(fit.center) / 4 <= deviation ? 0 : fit.center;
@@ -176,8 +180,10 @@ static size_t part_overlap(const walk *self, bundle *own) {
     sm_select(values, count, per_side - 1);
     sm_select(values + per_side, count - per_side, first_high - per_side);
     own->bulk_range = (sm_range){values[per_side - 1], values[first_high]};
+    sm_terms sums = {0};
     for (size_t i = per_side; i < first_high; i++)
-        own->later_bulk = sm_add_terms(own->later_bulk, sm_terms_of(&own->known.set, values[i], 1));
+        sums = sm_add_terms(sums, sm_terms_of(&own->known.set, values[i], 1));
+    own->later_bulk = sums;
     memmove(values + per_side, values + first_high, per_side * sizeof *values);
     return 2 * per_side;
 }
@@ -226,8 +232,7 @@ static void slide(bundle *own, cursor *at, sm_windows windows) {
 static void fit_bundle(const walk *self, cursor start, sm_fit fit) {
     const sm_tuning tuning = self->windows.tuning;
     bundle own = {.start = start};
-    find_last_window(self, &own);
-    if (own.last.index == start.index)
+    if (!find_last_window(self, &own))
         return;
 
     choose_pivot_and_unit(self, &own, fit);
