@@ -43,6 +43,21 @@ def test_constant_and_short_columns(rng):
     assert advice(rng.normal(size=30)).endswith("With only 30 values, this is a rough guide.")
 
 
+@pytest.mark.parametrize(("marker", "count"), [(1e9, 1), (-9999, 30)])
+def test_a_column_with_gross_errors_gets_a_caution(rng, marker, count):
+    temperatures = rng.normal(20, 5, 1000)
+    assert "If they are errors" not in advice(temperatures)
+    temperatures[:count] = marker
+    line = advice(temperatures)
+    sound = f"{temperatures[count:].mean():.4g}"
+    assert f"such as {marker:g} ({count} in all) move the mean from {sound} to" in line
+    assert "use gentle=True with `outliers`. If they are real, " in line
+
+
+def test_no_protection_is_promised_for_pairs(rng):
+    assert advice(rng.normal(size=500), sizes=[1, 2]).startswith("Keep np.mean: among one or two")
+
+
 def from_ratios(default, gentle, se=0.001):
     """The advice for these ratios of RMSE at n = 10 and 100, with no bias."""
     rows = [

@@ -113,5 +113,5 @@ def test_a_bad_column_is_named_before_any_is_run(column, error, message):
 
 @pytest.mark.parametrize("nothing", [{}, np.empty((5, 0))])
 def test_no_columns(nothing):
-    with pytest.raises(ValueError, match="data must be at least one column"):
+    with pytest.raises(ValueError, match="data must have a column"):
         quick(nothing)

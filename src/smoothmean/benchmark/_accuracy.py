@@ -71,8 +71,9 @@ def accuracy(
 
     Notes
     -----
-    The advice calls an estimator better or worse than np.mean only if their RMSEs differ by over
-    5%, even after allowing for the uncertainty. A run of over two seconds shows its progress.
+    An RMSE within 5% of np.mean's counts as a tie. The advice claims a gain or a tie only if that
+    still holds three standard errors away, and never favors an estimator that erases rare events.
+    A run of over two seconds shows its progress.
 
     Examples
     --------

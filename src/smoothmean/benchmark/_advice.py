@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from smoothmean._api.soft_clip import soft_clip
 from smoothmean.benchmark._columns import Population
 from smoothmean.benchmark._display import number
 from smoothmean.benchmark._estimators import DEFAULT, GENTLE, PLAIN
@@ -14,8 +15,11 @@ TOLERANCE = 0.05
 # A claim must hold this many standard errors away from the measured ratio. That is more than the
 # usual two, because a line rests on several sizes, and heavy tails make standard errors rough.
 DOUBT = 3
-# A column with fewer values has a tail that rests on a handful of them.
+# A shorter column has a tail that rests on a handful of values. When we drew parts of 68 long real
+# columns, those of 100 values could show a gain that the whole lacked, and those of 200 did not.
 FEW_VALUES = 200
+# Gross errors are looked for among this share of a column's values at each end.
+SUSPECT_SHARE = 0.05
 
 
 class Finding(NamedTuple):
@@ -122,11 +126,32 @@ def _with_no_gain(gentle: list[Finding], default: list[Finding], usual: float | 
     elif usual == 0:
         # Zeros give no scale by which the gentle mean could know a gross error.
         line = "Keep np.mean: gentle=True is as accurate, but protects little among so many zeros."
+    elif gentle[-1].n < 3:
+        line = "Keep np.mean: among one or two values, none can stand out."
     else:
         line = "Use gentle=True: it is as accurate as np.mean, and guards against gross errors."
     if any(finding.loses for finding in default):
         line += f" The default {_harm(default, usual)}."
     return line
+
+
+def _possible_errors(population: Population) -> str:
+    """A caution if a few values make the column's mean, as a marker such as −9999 does. The trials
+    take them for true, and so blame every estimator that withstands them."""
+    values = population.values
+    is_far = soft_clip(values, gentle=True, outliers=SUSPECT_SHARE) != values
+    rest = values[~is_far]
+    middle = float(rest.mean())
+    # Far values seldom move the mean by more than the others' typical distance from it: they did
+    # in 6 of 400 columns drawn from R's data sets.
+    if abs(population.mean - middle) <= np.abs(rest - middle).mean():
+        return ""
+    farthest = values[np.argmax(np.abs(values - middle))]
+    return (
+        f"Far values such as {farthest:g} ({np.count_nonzero(is_far):,} in all) move the mean from "
+        f"{number(middle, 4)} to {number(population.mean, 4)}. If they are errors, leave them out "
+        "of this test, and use gentle=True with `outliers`. If they are real, "
+    )
 
 
 def advise(population: Population, rows: list[dict[str, Any]]) -> str:
@@ -151,4 +176,6 @@ def advise(population: Population, rows: list[dict[str, Any]]) -> str:
         line = _with_no_gain(findings[GENTLE], findings[DEFAULT], usual)
     if len(values) < FEW_VALUES:
         line += f" With only {len(values)} values, this is a rough guide."
+    if caution := _possible_errors(population):
+        return caution + line[0].lower() + line[1:]
     return line

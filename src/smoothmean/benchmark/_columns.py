@@ -68,14 +68,18 @@ def find_columns(data: Any) -> dict[Hashable, Any]:
     before a long run and not in the middle of it."""
     columns: dict[Hashable, Any] = {}
     seen: Counter[Hashable] = Counter()
-    for name, column in _split(data, None):
-        seen[name] += 1
-        # A joined frame can have two columns of one name.
-        unique = name if seen[name] == 1 else f"{name} ({seen[name]})"
-        read_population(unique, column)
-        columns[unique] = column
+    try:
+        for name, column in _split(data, None):
+            seen[name] += 1
+            # A joined frame can have two columns of one name.
+            unique = name if seen[name] == 1 else f"{name} ({seen[name]})"
+            read_population(unique, column)
+            columns[unique] = column
+    except TypeError as error:
+        # Most real frames have some text.
+        raise TypeError(f"{error}; pass only the columns that hold numbers") from error
     if not columns:
-        raise ValueError(checks.must_be("data", "at least one column", data))
+        raise ValueError(f"data must have a column, got a {type(data).__name__} with none")
     return columns
 
 
