@@ -79,6 +79,7 @@ TARGETS = {
     "test_robustify.py::test_training[*-32]": Target(1.8),
     "test_robustify.py::test_training[*-256]": Target(1.3, 1.1),
     "test_robustify.py::test_evaluation[*]": Target(1.05),
+    "test_ranks.py::test_guarded_step[*]": Target(1.15),
     "test_combine.py::test_time": Target(2),
     "test_combine.py::test_per_coordinate": Target(0.25),
     "test_combine.py::test_memory[*]": Target(3),  # updates

@@ -23,13 +23,13 @@ LEFT_OUT = 0.01
 # A held sender fades sooner, so it takes this factor to show a size as wild: 30 times the median.
 _LEFT_OUT_IF_HELD = 1e-6
 
-# The limit is at least this share of reach times the familiar size: twice that size, by default.
-# With half as much, a classifier unlearned a class that was in one row of 500.
-_SHARE_OF_FAMILIAR = 1 / 6
+# The limit is at least this share of reach times the familiar size: three times it, by default.
+# With a third as much, a classifier began to forget a class that was in one row of 500.
+_SHARE_OF_FAMILIAR = 1 / 4
 # A sender's peak size halves in 355 steps, so a class must reach most ranks about that often.
 _PEAK_KEPT_PER_STEP = 1 - 1 / 512
-# A size this many times beyond the limit is a fault on whichever rank, and leaves no peak.
-_FARTHEST_REMEMBERED = 30
+# An unfamiliar size this many times beyond the reach is a fault, on however many ranks it recurs.
+_FARTHEST_REMEMBERED = 8
 
 # A sender stands out when its whole gradient is over twice the median. Beyond 12 times, it counts
 # no more, so that one huge sender cannot hide another.
@@ -87,7 +87,8 @@ class Record:
         limits = xp.where(self.is_held, narrow, wide)
 
         # A peak stops at the limit, so a new size must recur on most senders before it is let in.
-        reached = xp.where(sizes < _FARTHEST_REMEMBERED * limits, xp.minimum(sizes, limits), 0)
+        farthest = xp.maximum(limits, _FARTHEST_REMEMBERED * self._reach * yardstick)
+        reached = xp.where(sizes < farthest, xp.minimum(sizes, limits), 0)
         self._peaks[part] = xp.maximum(_PEAK_KEPT_PER_STEP * peaks, reached)
         self._whole_sizes = self._whole_sizes + sizes.sum(axis=-2, keepdims=True)
 

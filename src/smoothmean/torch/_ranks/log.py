@@ -1,5 +1,6 @@
 """What each rank's factors have been: the counts, the report and the warnings."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,6 @@ import torch
 from torch import Tensor
 
 from smoothmean._for_integrations import LEFT_OUT, Record
-from smoothmean._util.warn import warn_caller
 
 # When this many ranks have been left out, the cause is the data, and more warnings are only noise.
 _MOST_RANKS_TO_WARN_OF = 3
@@ -96,7 +96,8 @@ class Log:
             is_noise = len(self._warned_of) >= _MOST_RANKS_TO_WARN_OF and not has_stood_out[place]
             if rank not in self._warned_of and not is_noise:
                 self._warned_of.add(rank)
-                warn_caller(_message(rank, has_stood_out[place]))
+                # The callers are all inside PyTorch, and often on a thread of its own.
+                warnings.warn(_message(rank, has_stood_out[place]), RuntimeWarning, stacklevel=1)
 
 
 def _message(rank: int, stands_out_often: bool) -> str:
