@@ -48,6 +48,18 @@ static bool find_flat_root(const sm_tally *tally, double scale, double *middle) 
     return right / 2 - left / 2 >= SM_KNEE * scale;
 }
 
+/* Whether Newton's step, which is in units of the scale, ends as near the root as a float can. */
+static bool is_last_step(const sm_root_search *search, double step, double slope, double count) {
+    if (!(slope > 0))
+        return false;
+    /* |psi''| is at most sqrt(2), which bounds the error that the step leaves. */
+    if (step * step * count <= TOLERANCE * slope)
+        return true;
+    /* Far from 0, floats are too sparse for that. If the slope can change but little over the step,
+     * the root is under two steps away. So a step too short to move theta ends the search too. */
+    return 4 * fabs(step) * count <= slope && search->theta + search->scale * step == search->theta;
+}
+
 void sm_step_root(sm_root_search *search, const sm_tally *tally) {
     const double theta = search->theta, inside = tally->count - tally->below - tally->above;
     /* The sum of psi, and the sum of its derivative 1 - u^2/2. */
@@ -69,8 +81,7 @@ void sm_step_root(sm_root_search *search, const sm_tally *tally) {
         end_at(search, middle);
     } else if (total == 0) {
         end_at(search, theta);
-    } else if (slope > 0 && step * step * tally->count <= TOLERANCE * slope) {
-        /* |psi''| is at most sqrt(2), which bounds the error that a Newton step leaves. */
+    } else if (is_last_step(search, step, slope, tally->count)) {
         end_at(search, newton);
     } else if (newton_has_turn && search->low < newton && newton < search->high) {
         search->theta = newton;

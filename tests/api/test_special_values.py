@@ -7,6 +7,7 @@ import plain
 import pytest
 
 import smoothmean as sm
+from smoothmean._core import passes
 
 pytestmark = pytest.mark.usefixtures("instruction_set")
 
@@ -200,6 +201,22 @@ def test_roots_for_any_variance(rng):
     variance = 10.0 ** rng.uniform(-12, 12, 300)
     for got, row, given in zip(sm.mean(x, 1, variance=variance), x, variance, strict=True):
         plain.assert_matches(got, row, variance=given)
+
+
+@pytest.mark.parametrize("offset", [0, 1e9, 1e15])
+def test_an_honest_variance_needs_few_passes_at_any_offset(rng, offset):
+    x = offset + rng.standard_t(3, (50, 100))
+    slices, thetas = passes.Slices(x, 1), []
+    expected = [plain.estimate(row - offset, variance=3.0) for row in x]
+
+    def tally_at(theta):
+        thetas.append(theta)
+        return slices.tally(theta, expected[0].scale)
+
+    roots = passes.find_root(tally_at, len(x), np.median(x, 1), expected[0].scale)
+    assert len(thetas) <= 4
+    error = roots - offset - [one.value for one in expected]
+    assert np.abs(error).max() <= max(np.spacing(offset), 1e-13)
 
 
 def test_numpy_error_settings_change_nothing(rng):
