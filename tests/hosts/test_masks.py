@@ -9,7 +9,7 @@ import xarray as xr
 
 import smoothmean as sm
 from smoothmean._hosts.adapter import wrap_like
-from smoothmean._hosts.inputs import Input, plain_view
+from smoothmean._hosts.inputs import Input
 from tests.hosts.containers import NUMBERS, TABLES, TIMEDELTAS, VECTORS
 
 VALUES, MASK = np.array([2.0] * 7 + [-999.0] * 3), np.arange(10) >= 7
@@ -100,18 +100,3 @@ def test_wrapping_keeps_labels():
     pd.testing.assert_frame_equal(got, frame.astype("Float64"))
     array = xr.DataArray([1.0, 2.0], {"x": [5, 6]}, name="n", attrs={"units": "m"})
     xr.testing.assert_identical(wrap_like(array.to_numpy(), array), array)
-
-
-def test_plain_view():
-    series = pd.Series([1.0, 2.0])
-    assert np.shares_memory(plain_view(series), series.to_numpy())
-    for short in (
-        series.astype("Float64"),
-        series.astype("i1"),
-        pl.Series([1, 2]),
-        pa.array([1, 2]),
-    ):
-        np.testing.assert_array_equal(plain_view(short), series.to_numpy(), strict=True)
-    long, vectors = pd.Series(range(10_000)), pl.Series([[1.0]])
-    for other in (long, long.astype("Int64"), vectors, series.astype("f2"), series.to_frame()):
-        assert plain_view(other) is None

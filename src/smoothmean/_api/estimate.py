@@ -6,6 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from smoothmean._api.quick import quick_details
 from smoothmean._api.reduce_input import reduce_input
 from smoothmean._engine.options import MeanOptions, Options
 from smoothmean._engine.statistics import DETAILS, Fields
@@ -124,4 +125,6 @@ def estimate(
     >>> print(result.value, result.bound.round(3), result.guaranteed)
     2.0 0.45 True
     """
+    if where is True and keepdims is False and (found := quick_details(a, axis, options)):
+        return as_estimate(*found)
     return as_estimate(*reduce_input(DETAILS, a, axis, keepdims, where, options))

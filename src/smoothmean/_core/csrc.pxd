@@ -123,6 +123,9 @@ cdef extern from "math/step.h" nogil:
 
 
 cdef extern from "passes/summarize.h" nogil:
+    enum:
+        SM_FIELDS
+
     ctypedef struct sm_tuning:
         double half_log, outliers
         c_bool gentle, booleans, float32

@@ -62,11 +62,31 @@ class Curve:
 class QuickMean:
     def __init__(
         self,
-        settings_of: Callable[..., tuple[Any, ...] | None],
-        immutable: Iterable[type],
-        plain_view: Callable[[Any], NDArray[Any] | None],
+        one_sample: Any,
         threads_for: Callable[[int, int | None], int],
         report_erasure: Callable[[], None],
+    ) -> None: ...
+    @property
+    def fits_from_summary(self) -> bool: ...
+    @property
+    def one_sample(self) -> Any: ...
+    def fit_details(self, array: NDArray[Any]) -> dict[str, Any]: ...
+    def mean(
+        self,
+        array: NDArray[Any],
+        axis: object,
+        dtype: object,
+        out: object,
+        keepdims: object,
+        where: object,
+    ) -> Any: ...
+
+class QuickEntry:
+    def __init__(
+        self,
+        route_for: Callable[..., QuickMean],
+        immutable: Iterable[type],
+        mean_of_container: Callable[..., Any],
     ) -> None: ...
     def mean(
         self,

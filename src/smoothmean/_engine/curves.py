@@ -10,14 +10,12 @@ from smoothmean._engine.slices import Slices
 from smoothmean._math.noise import Bernoulli, Noise, Normal, StudentT, Weibull
 from smoothmean._util.types import PerSlice
 
-# A table costs a few thousand exact evaluations. Whether one is used depends on the input alone,
-# never on what is cached, so that equal calls give equal bits.
-VALUES_WORTH_A_TABLE = 2048
+# A table costs a few thousand exact evaluations, which a loop over samples of this size repays
+# within about a hundred calls. Whether one is used depends on the input alone, never on what is
+# cached, so that equal calls give equal bits.
+VALUES_WORTH_A_TABLE = 64
 # An additive table suits one scale only, or costs ten times as much if it suits them all.
 VALUES_WORTH_AN_ADDITIVE_TABLE = 16384
-# Student's exact loop is ten times as slow as the others, so one of its tables repays a loop over
-# short samples within a few hundred calls.
-VALUES_WORTH_A_STUDENT_TABLE = 64
 # From this length on, a slice with its own size of noise is quicker with polynomials of its own.
 OWN_FIT_FROM = 8192
 
@@ -75,10 +73,6 @@ def _curve(
     return curve
 
 
-def _is_worth_a_table(extent: Extent, noise: Noise, usual: int) -> bool:
-    return extent.total >= (VALUES_WORTH_A_STUDENT_TABLE if isinstance(noise, StudentT) else usual)
-
-
 def at_scale(
     extent: Extent, noise: Noise, log_delta: float, root_moment: PerSlice, scale: PerSlice
 ) -> Smoothing:
@@ -99,8 +93,9 @@ def at_scale(
         return {"curve": curve, "width": scale}
 
     # Else the pass resizes one curve for each slice, and fits polynomials itself to a long one.
-    worth_it = _is_worth_a_table(extent, noise, VALUES_WORTH_AN_ADDITIVE_TABLE)
-    polynomials = "tails" if worth_it and not are_long else "none"
+    # Student's exact loop is ten times as slow as the others, so its table pays much sooner.
+    enough = VALUES_WORTH_A_TABLE if isinstance(noise, StudentT) else VALUES_WORTH_AN_ADDITIVE_TABLE
+    polynomials = "tails" if extent.total >= enough and not are_long else "none"
     curve = _curve(noise, terms.drift, 1.0, polynomials)
     return {"curve": curve, "width": scale, "noise_size": noise_size}
 
@@ -120,7 +115,7 @@ def multiplicative(
     # Dividing both the noise and the scale by √(E ε²) changes nothing, and puts every curve's
     # bend near u = 1, where the tables are.
     drift, spread, gain, rms, _ = map(float, noise._perturbation(log_delta, 1.0))
-    worth_it = _is_worth_a_table(extent, noise, VALUES_WORTH_A_TABLE)
+    worth_it = extent.total >= VALUES_WORTH_A_TABLE
     return {
         "curve": _curve(noise, drift * spread / rms, spread / rms, "table" if worth_it else "none"),
         "width": width,

@@ -99,14 +99,14 @@ def known_split(slices: Slices, options: Options, details: bool) -> Fit:
 
 def known_variance(slices: Slices, options: Options, details: bool) -> Fit:
     scale = scales.catoni_scale(options.log_delta, slices.count(), scales.root(options.variance))
-    too_few = np.count_nonzero(scale == np.inf)  # samples that get the sample mean
-    if too_few == np.size(scale):
+    # A sample of at most 2L values has an infinite scale, and gets its sample mean.
+    if slices.longest() <= 2 * options.log_delta:
         value = _sample_mean(slices)
     else:
         start = slices.fit(["value"], options.log_delta, 0)["value"]
         value = find_root(lambda theta: slices.tally(theta, scale).table, slices.size, start, scale)
-        if too_few:
-            value = np.where(scale == np.inf, _sample_mean(slices), value)
+        if not slices.is_uniform and (too_few := np.isinf(scale)).any():
+            value = np.where(too_few, _sample_mean(slices), value)
     return Fit(value, slices, value, scale)
 
 

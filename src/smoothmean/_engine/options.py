@@ -243,5 +243,6 @@ def _parse(
     return options
 
 
-IMMUTABLE: set[type] = {str, bool, int, float, type(None), *get_args(Noise)}
+_NUMBERS = bool, int, float, np.int64, np.float32, np.float64
+IMMUTABLE: set[type] = {str, type(None), *_NUMBERS, *get_args(Noise)}
 _parse_once: Callable[..., Options] = lru_cache(maxsize=128, typed=True)(_parse)

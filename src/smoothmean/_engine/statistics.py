@@ -1,5 +1,6 @@
 """What the public functions want of each slice: the value alone, or with its details."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
@@ -47,8 +48,10 @@ def _value_dtypes(value: np.dtype[Any]) -> Dtypes:
 def _details(
     value: PerSlice, bound: Any, n: PerSlice, clipped: Floats, center: PerSlice, scale: PerSlice
 ) -> Fields:
-    exists = np.isfinite(value)
-    bound, clipped = np.where(exists, bound, np.nan), np.where(exists, clipped, 0)
+    # A value that is not finite has no bound. One finite number is spared these slow calls.
+    if not (isinstance(value, float) and math.isfinite(value)):
+        exists = np.isfinite(value)
+        bound, clipped = np.where(exists, bound, np.nan), np.where(exists, clipped, 0)
     return {
         "value": value,
         "bound": bound,

@@ -48,7 +48,10 @@ class Adapter:
         raise NotImplementedError
 
     def cheap_numbers(self, a: Any) -> NDArray[Any] | None:
-        """The values of a column with no mask, if they take next to no time to get."""
+        """For the quick route: the values, if getting them is cheap and they tell all there is.
+
+        So they have no mask and no unit, and they are booleans if the container's are.
+        """
         return None
 
     def pieces(self, a: Any) -> Pieces | None:
@@ -176,7 +179,9 @@ class ColumnAdapter(Adapter):
 
     def cheap_numbers(self, a: Any) -> NDArray[Any] | None:
         is_cheap = len(a) <= SHORT_COLUMN and not self.holds_booleans(a)
-        return self.numbers(a).values if is_cheap else None
+        values = self.numbers(a).values if is_cheap else None
+        # A column of vectors has one axis fewer than its values.
+        return values if values is not None and values.ndim == 1 else None
 
     def pieces(self, a: Any) -> Pieces | None:
         if not is_large((len(a),)) or self.is_view(a) or self.holds_vectors(a):
@@ -220,6 +225,10 @@ class FrameAdapter(Adapter):
 
     def numbers(self, a: Any) -> Unwrapped:
         return self._side_by_side(a, numbers)
+
+    def cheap_numbers(self, a: Any) -> NDArray[Any] | None:
+        is_cheap = not is_large(a.shape) and self.holds_booleans(a) is False
+        return self.numbers(a).values if is_cheap else None
 
     def holds_booleans(self, a: Any) -> bool | Floats:
         return by_column([holds_booleans(column) for _, column in self.columns(a)])

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from smoothmean._engine.array_slices import Operands
 from smoothmean._engine.axes import Axes, parse_axes
 from smoothmean._engine.options import Options
-from smoothmean._hosts.adapter import SHORT_COLUMN, adapter_of
+from smoothmean._hosts.adapter import adapter_of
 from smoothmean._hosts.adapters.scipy import SparseArray
 from smoothmean._hosts.alignment import aligned
 from smoothmean._hosts.contents import (
@@ -190,13 +190,3 @@ def as_flags(where: Any, data: Input | None = None) -> Mask:
     target = None if data is None else data.dimensions
     result: Mask = aligned("where", flags, adapter.dimensions(where), target)
     return result
-
-
-def plain_view(a: Any) -> NDArray[Any] | None:
-    """For the quick route: a column as float32 or float64, if that costs next to nothing."""
-    values = adapter_of(a).cheap_numbers(a)
-    if values is None or values.ndim != 1:
-        return None
-    if values.dtype.kind in "iu" and len(values) <= SHORT_COLUMN:
-        return values.astype(np.float64)
-    return values if values.dtype.char in "fd" else None

@@ -13,7 +13,7 @@ from smoothmean._hosts.contents import ACCEPTED, Unwrapped, is_small_type, not_n
 
 _MICROSECOND = datetime.timedelta(microseconds=1)
 _TIMEDELTAS = (datetime.timedelta, np.timedelta64)
-_BOOLEANS = frozenset({bool, np.bool_})
+BOOLEANS = frozenset({bool, np.bool_})
 
 
 def is_null(item: Any) -> bool:
@@ -43,8 +43,8 @@ def are_timedeltas(items: NDArray[Any]) -> bool:
 
 def are_booleans(items: Iterable[Any]) -> bool:
     """Whether all are booleans or nulls, as after a join, and one at least is not null."""
-    present = (item for item in items if type(item) in _BOOLEANS or not is_null(item))
-    return type(next(present, None)) in _BOOLEANS and _BOOLEANS.issuperset(map(type, present))
+    present = (item for item in items if type(item) in BOOLEANS or not is_null(item))
+    return type(next(present, None)) in BOOLEANS and BOOLEANS.issuperset(map(type, present))
 
 
 def as_rows(vectors: NDArray[Any]) -> list[Any]:

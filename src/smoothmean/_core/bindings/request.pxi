@@ -54,11 +54,12 @@ cdef class Request(Call):
     def __init__(self, fields, size_t size, size_t per_side, double log_delta, outliers,
                  center, out=None, Step step=None, rule=None):
         self.size = size
-        shapes = {"table": (size, c.sm_sorted_size(per_side))}
         self.results = {"value": out} if out is not None and "value" in fields else {}
         for field in fields:
-            if field not in self.results:
-                self.results[field] = np.empty(shapes.get(field, size))
+            if field == "table":
+                self.results[field] = np.empty((size, c.sm_sorted_size(per_side)))
+            elif field not in self.results:
+                self.results[field] = empty_doubles(size)
         self.request.per_side = per_side
         self.request.tuning = default_tuning(log_delta, 0)
         if rule is not None:

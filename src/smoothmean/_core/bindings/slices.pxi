@@ -161,7 +161,8 @@ cdef class Slices(Call):
 
     def tally(self, center, scale):
         """A row for each slice, with the fields of sm_tally."""
-        tallies = np.empty((self.slices.count, sizeof(c.sm_tally) // sizeof(double)))
+        cdef cnp.npy_intp[2] shape = [self.slices.count, sizeof(c.sm_tally) // sizeof(double)]
+        tallies = cnp.PyArray_EMPTY(2, shape, cnp.NPY_DOUBLE, False)
         cdef c.sm_tally *out = <c.sm_tally *>doubles(tallies)
         cdef c.sm_parameter centers = self.parameter(center, self.slices.count)
         cdef c.sm_parameter scales = self.parameter(scale, self.slices.count)

@@ -85,6 +85,9 @@ class Table(FrameAdapter):
         unit = self.unit(a)
         return super().numbers(a)._replace(unit=unit)
 
+    def cheap_numbers(self, a: Any) -> None:
+        """Its columns may have masks and units."""
+
     def unit(self, a: Any) -> Any:
         units = {unit_of(column) for column in a.columns.values()}
         if len(units) > 1:

@@ -29,6 +29,8 @@ from smoothmean._hosts.contents import (
 from smoothmean._hosts.pieces import Pieces, along, is_large
 from smoothmean._util.types import Floats
 
+_ONLY_DOUBLES = {np.dtype(np.float64)}
+
 
 def _pandas() -> Any:
     return sys.modules["pandas"]
@@ -36,6 +38,17 @@ def _pandas() -> Any:
 
 def _is_plain(dtype: Any) -> bool:
     return isinstance(dtype, np.dtype) and dtype.kind != "O"
+
+
+def _dtypes(frame: Any) -> list[Any]:
+    """The type of each column.
+
+    `frame.dtypes` wraps them in a Series, which takes longer than the means of a small frame. So
+    this asks the private method behind that property, for as long as pandas has it.
+    """
+    shortcut = getattr(getattr(frame, "_mgr", None), "get_dtypes", None)
+    dtypes: list[Any] = (frame.dtypes if shortcut is None else shortcut()).tolist()
+    return dtypes
 
 
 def _in_arrow(a: Any) -> Any:
@@ -131,8 +144,8 @@ class Series(Column):
     classes = ("pandas.Series",)
 
     def cheap_numbers(self, a: Any) -> NDArray[Any] | None:
-        # This is the one private name of pandas that we use, and only as a shortcut: the public
-        # ways to a Series' array take longer than the mean of a short one.
+        # This private name is only a shortcut: the public ways to a Series' array take longer than
+        # the mean of a short one.
         values = getattr(a, "_values", None)
         return values if type(values) is np.ndarray else super().cheap_numbers(a)
 
@@ -157,15 +170,22 @@ class DataFrame(FrameAdapter):
         return _pandas().concat([a.iloc[:0, i] for i in one_of_each.values()], axis=1)
 
     def numbers(self, a: Any) -> Unwrapped:
-        dtypes = set(a.dtypes)
+        dtypes = set(_dtypes(a))
         kinds = {dtype.kind if _is_plain(dtype) else "O" for dtype in dtypes}
         if kinds and (kinds <= set("biuf") or kinds == {"m"}):
             return Unwrapped(a.to_numpy(common_dtype(dtypes)))
         return super().numbers(a)
 
+    def cheap_numbers(self, a: Any) -> NDArray[Any] | None:
+        # The usual frame has only doubles, and needs none of the other questions.
+        if set(_dtypes(a)) == _ONLY_DOUBLES and not is_large(a.shape):
+            values: NDArray[Any] = a.to_numpy()
+            return values
+        return super().cheap_numbers(a)
+
     def holds_booleans(self, a: Any) -> bool | Floats:
         # Taking out the columns is slow, and most frames have only numbers.
-        kinds = [dtype.kind for dtype in a.dtypes.to_numpy()]
+        kinds = [dtype.kind for dtype in _dtypes(a)]
         return super().holds_booleans(a) if "O" in kinds else by_column([k == "b" for k in kinds])
 
     def pieces(self, a: Any) -> Pieces | None:
@@ -185,7 +205,9 @@ class DataFrame(FrameAdapter):
         return [Dimension(len(labels), labels) for labels in a.axes]
 
     def reduced(self, result: NDArray[Any], a: Any, kept: tuple[int, ...]) -> Any:
-        return _pandas().Series(result, index=a.axes[kept[0]]) if result.ndim == 1 else result
+        if result.ndim > 1:
+            return result
+        return _pandas().Series(result, index=a.axes[kept[0]], copy=False)
 
     def like(self, result: NDArray[Any], a: Any, hidden: Mask | None) -> Any:
         if all(isinstance(dtype, np.dtype) for dtype in a.dtypes):

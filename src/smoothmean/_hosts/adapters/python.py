@@ -35,6 +35,7 @@ from smoothmean._hosts.pieces import Pieces, along, is_large
 _MOST_AXES = 64  # as in NumPy
 _ALL = slice(None)
 _NESTS = frozenset({list, tuple})
+_PLAIN_NUMBERS = frozenset({float, int, np.float64, np.float32, np.int64})
 
 
 def _items(a: Any, depth: int, axis: int = -1, span: slice = _ALL) -> Iterable[Any]:
@@ -93,12 +94,16 @@ def _in_one_unit(parts: list[Unwrapped]) -> list[Unwrapped]:
     return [p if p.unit == unit else in_unit("each item of a", p, unit) for p in parts]
 
 
+def _as_array(a: Any, kinds: set[type]) -> NDArray[Any]:
+    # Told the type, NumPy reads the items once and not twice.
+    return np.array(a, float if kinds == {float} else None)
+
+
 def _gather(a: Any, open_item: Callable[[Any], Unwrapped]) -> tuple[Unwrapped, set[type]]:
     if _has_foreign(kinds := _kinds(a)):
         return stack(_in_one_unit([open_item(item) for item in a])), set()
     try:
-        # Told the type, NumPy reads the items once and not twice.
-        return Unwrapped(np.array(a, float if kinds == {float} else None)), kinds
+        return Unwrapped(_as_array(a, kinds)), kinds
     except ValueError as error:
         raise not_rectangular("items of different shapes") from error
 
@@ -129,6 +134,14 @@ class Sequence(Adapter):
 
     def numbers(self, a: Any) -> Unwrapped:
         return objects.as_numbers(_gather(a, numbers)[0])
+
+    def cheap_numbers(self, a: Any) -> NDArray[Any] | None:
+        if is_large((len(a),)):
+            return None
+        kinds = set(map(type, a))
+        # Booleans among floats are left to `holds_booleans`, as those floats may all be NaN.
+        is_plain = kinds <= _PLAIN_NUMBERS or kinds <= objects.BOOLEANS
+        return _as_array(a, kinds) if is_plain else None
 
     def pieces(self, a: Any) -> Pieces | None:
         outer, first = _first(a)
