@@ -1,6 +1,7 @@
 #include "passes/summarize.h"
 
 #include "array/pass.h"
+#include "passes/screen.h"
 #include "passes/tiles.h"
 
 enum {
@@ -139,6 +140,18 @@ static const double *finish_tile(const sm_pass *pass, sm_workspace space, sm_til
     return sm_deliver_tile(request_of(pass), tile, request_of(pass)->per_side, space.scratch);
 }
 
+/* A screened pass does all its work on a whole tile when it finishes that. Parts of columns, which
+ * threads share if the columns are few, are still summarized. */
+static bool scan_unless_final(const sm_pass *pass, sm_workspace space, sm_tile tile, sm_span span,
+                              bool final) {
+    return final ? sm_carry_on(space.reader.worker, tile.width * (span.stop - span.start))
+                 : scan_tile(pass, space, tile, span, false);
+}
+
+static const double *finish_screened(const sm_pass *pass, sm_workspace space, sm_tile tile) {
+    return sm_screen_tile(request_of(pass), space, tile);
+}
+
 static void set_column(sm_column_summaries *columns, size_t column, sm_row_summary *row,
                        size_t per_side) {
     columns->counts[column] = row->count + 2.0 * per_side;
@@ -207,6 +220,10 @@ sm_status sm_summarize(const sm_slices *slices, const sm_request *request, sm_jo
         if (per_side <= SM_ROW_EXTREMES && sm_are_rows(slices) &&
             slices->typical_length >= SM_SHORTEST_ROW)
             self.pass.finish_rows = finish_rows;
+        if (sm_is_worth_screening(slices, request, job)) {
+            self.pass.scan_tile = scan_unless_final;
+            self.pass.finish_tile = finish_screened;
+        }
     }
     return sm_run_pass(&self.pass, slices, job);
 }

@@ -220,15 +220,17 @@ INLINE vec reach_of(fit_input from, column_scale scale, vec center, fit_plan pla
         sum += keep_where(~is_trimmed, low + high);
         squares += keep_where(~is_trimmed, low * low + high * high);
     }
-    const vec in_bulk = scale.count - 2 * k, mean = sum / in_bulk;
+    /* Even columns about their own centers have a bulk whose mean is 0, and need no division. */
+    const vec in_bulk = scale.count - 2 * k;
+    const vec mean = plan.uneven || !plan.recenters ? sum / in_bulk : splat(0);
     const vec distance = vec_min(mean - low_edge, high_edge - mean), total = in_bulk * distance;
     const vec gap_squares = vec_fma(total, distance, vec_fnma(sum, mean, squares));
     const vec per_witness = vec_min(gap_squares / (total * total), splat(1));
-    const vec of_few =
-        SM_REACH_OF_A_LONE_VALUE * vec_sqrt(gap_squares) * per_witness * per_witness / k;
+    const vec per_trimmed = plan.uneven ? 1 / k : splat(1.0 / sm_greatest(per_side, 1));
+    const vec in_gaps = SM_REACH_OF_A_LONE_VALUE * per_witness * per_witness * per_trimmed;
     const vec_bits has_gaps = less(splat(0), k) & less(splat(0), gap_squares);
-    const vec reach =
-        vec_max(keep_where(has_gaps, of_few), SM_REACH_IN_KNEES * vec_sqrt(scale.knee_squared));
+    const vec reach = vec_sqrt(vec_max(keep_where(has_gaps, in_gaps * in_gaps * gap_squares),
+                                       SM_REACH_IN_KNEES * SM_REACH_IN_KNEES * scale.knee_squared));
 
     const vec flat_reach =
         vec_select(equal(center, splat(0)), splat(INFINITY), SM_REACH_IN_CENTERS * vec_abs(center));
@@ -236,35 +238,53 @@ INLINE vec reach_of(fit_input from, column_scale scale, vec center, fit_plan pla
                    reach);
 }
 
-/* Most often every value is within the usual reach, which takes no root and no division to see. */
+/* The center plus the mean of the distances, of which `from.d` has those of the extremes. */
+INLINE void store_gentle_value(fit_input from, size_t column, column_scale scale, fit_plan plan,
+                               sm_column_fits *fits) {
+    vec total = scale.sum;
+    for (size_t i = 0; i < from.per_side; i++)
+        total += from.d[i] + from.d[2 * from.per_side - 1 - i];
+    const vec share = plan.uneven ? 1 / scale.count : plan.per_value;
+    /* This is NaN if the column is not sound, or if a sum has overflowed. Otherwise it is 0. */
+    const vec redo = (scale.knee_squared + total) * 0;
+    const vec pivot = vec_load(from.all->pivot + column);
+    vec_store(fits->value + column, pivot + vec_fma(total, share, scale.shift) + redo);
+}
+
+/* Most often every value is within the usual reach, which takes no root and no division to see. The
+ * other vectors are listed for a second loop, since a branch for them would be hard to predict. */
 INLINE void fit_gentle(fit_input from, size_t width, fit_plan plan, bool wants_reach,
                        sm_column_fits *fits) {
     const size_t per_side = from.per_side;
+    uint16_t listed[SM_TILE / LANES + 1];
+    size_t count = 0;
     for (size_t column = 0; column < width; column += LANES) {
         const column_scale scale = find_scale(from, column, plan);
-        const vec pivot = vec_load(from.all->pivot + column), center = pivot + scale.shift;
-        const vec farthest_squared = per_side > 0 ? from.d[3 * per_side - 1] : splat(0);
+        store_gentle_value(from, column, scale, plan, fits);
+        const vec farthest =
+            per_side > 0 ? vec_max(-from.d[0], from.d[2 * per_side - 1]) : splat(0);
         const vec usual_squared = SM_REACH_IN_KNEES * SM_REACH_IN_KNEES * scale.knee_squared;
-        /* A knee of 0 never passes, as a square that underflows could hide a far value from it. */
-        const bool is_plain = !any(at_most(usual_squared, farthest_squared));
-        if (wants_reach || !is_plain) {
-            const vec reach = reach_of(from, scale, center, plan);
-            for (size_t i = 0; i < 2 * per_side; i++) {
-                const vec_bits fades = less(reach, vec_abs(from.d[i]));
-                if (any(fades))
-                    from.d[i] = vec_select(fades, reach * (reach / from.d[i]), from.d[i]);
-            }
+        /* A tiny distance has a square of 0, and is still beyond a knee of 0. */
+        const vec_bits is_far =
+            at_most(usual_squared, farthest * farthest) & less(splat(0), farthest);
+        listed[count] = column;
+        count += wants_reach | any(is_far);
+    }
+    for (size_t next = 0; next < count; next++) {
+        const size_t column = listed[next];
+        const column_scale scale = find_scale(from, column, plan);
+        const vec center = vec_load(from.all->pivot + column) + scale.shift;
+        const vec reach = reach_of(from, scale, center, plan);
+        for (size_t i = 0; i < 2 * per_side; i++) {
+            const vec_bits fades = less(reach, vec_abs(from.d[i]));
+            from.d[i] = vec_select(fades, reach * (reach / from.d[i]), from.d[i]);
+        }
+        store_gentle_value(from, column, scale, plan, fits);
+        if (wants_reach) {
             vec_store(fits->center + column, center);
             vec_store(fits->knee + column, vec_sqrt(scale.knee_squared));
             vec_store(fits->reach + column, reach);
         }
-        vec total = scale.sum;
-        for (size_t i = 0; i < per_side; i++)
-            total += from.d[i] + from.d[2 * per_side - 1 - i];
-        const vec share = plan.uneven ? 1 / scale.count : plan.per_value;
-        /* This is NaN if the column is not sound, or if a sum has overflowed. Otherwise it is 0. */
-        const vec redo = (scale.knee_squared + total) * 0;
-        vec_store(fits->value + column, pivot + vec_fma(total, share, scale.shift) + redo);
     }
 }
 

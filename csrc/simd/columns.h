@@ -99,29 +99,43 @@ INLINE void take_from_rows(sm_panel part, size_t column, size_t per_side, size_t
     }
 }
 
-/* `part` is a patch's worth of the panel, at this column of the tile, after `seen` rows. */
+/* `part` is a patch's worth of the panel, at this column of the tile, after `seen` rows.
+ *
+ * take_from_rows can do every case. take_from_band needs half the comparisons, but only takes whole
+ * groups of rows, and lists that are either full or empty. Each call below passes constants, and so
+ * is compiled to a copy of its own, whose lists stay in registers. */
 INLINE void take_extremes(sm_panel part, size_t column, size_t per_side, size_t seen,
                           sm_column_summaries *all, patch *bulk, bool float32) {
     const size_t known = sm_least(seen, 2 * per_side);
-    const bool whole = part.rows == SM_BAND, steady = whole && known == 2 * per_side;
-    if ((steady || (part.rows == SM_BAND / 2 && known == 4)) && per_side == 2)
-        take_from_band(part, column, (list_shape){2, 2, float32}, false, all, bulk);
-    else if (steady && per_side == 1)
-        take_from_band(part, column, (list_shape){1, 2, float32}, false, all, bulk);
-    else if (steady && per_side > 4)
-        take_from_band(part, column, (list_shape){per_side, 8, float32}, false, all, bulk);
-    else if (steady && per_side > 2)
-        take_from_band(part, column, (list_shape){per_side, 4, float32}, false, all, bulk);
-    else if (whole && seen == 0 && per_side == 2)
-        take_from_band(part, column, (list_shape){2, 2, float32}, true, all, bulk);
-    else if (whole && seen == 0 && per_side == 4)
-        take_from_band(part, column, (list_shape){4, 4, float32}, true, all, bulk);
-    else if (per_side == 1)
-        take_from_rows(part, column, 1, known, all, bulk, float32);
-    else if (per_side == 2)
-        take_from_rows(part, column, 2, known, all, bulk, float32);
-    else
-        take_from_rows(part, column, per_side, known, all, bulk, float32);
+    const bool are_full = known == 2 * per_side, is_whole_band = part.rows == SM_BAND;
+    /* Lists of two take rows four at a time, so half a band will do for them. */
+    const bool has_whole_groups = is_whole_band || (per_side == 2 && part.rows == SM_BAND / 2);
+
+    if (are_full && has_whole_groups && per_side > 0) {
+        /* The networks sort lists of 2, 4 or 8. Other lengths are padded to the next of these. */
+        if (per_side == 2) /* the default */
+            take_from_band(part, column, (list_shape){2, 2, float32}, false, all, bulk);
+        else if (per_side == 1)
+            take_from_band(part, column, (list_shape){1, 2, float32}, false, all, bulk);
+        else if (per_side <= 4)
+            take_from_band(part, column, (list_shape){per_side, 4, float32}, false, all, bulk);
+        else
+            take_from_band(part, column, (list_shape){per_side, 8, float32}, false, all, bulk);
+    } else if (seen == 0 && is_whole_band && (per_side == 2 || per_side == 4)) {
+        /* The first group of rows, once sorted, is just the two lists. */
+        if (per_side == 2)
+            take_from_band(part, column, (list_shape){2, 2, float32}, true, all, bulk);
+        else
+            take_from_band(part, column, (list_shape){4, 4, float32}, true, all, bulk);
+    } else {
+        /* The first or last rows. Short columns have no others, so their lengths get copies too. */
+        if (per_side == 1)
+            take_from_rows(part, column, 1, known, all, bulk, float32);
+        else if (per_side == 2)
+            take_from_rows(part, column, 2, known, all, bulk, float32);
+        else
+            take_from_rows(part, column, per_side, known, all, bulk, float32);
+    }
 }
 
 /* Sums the bulk's rows from `first` on, and meanwhile prefetches the part that lies `ahead`.

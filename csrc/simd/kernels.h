@@ -41,6 +41,11 @@ typedef struct {
      * It reports no erasure itself, but returns whether some column may have one. */
     bool (*fit_columns)(sm_column_summaries *summaries, size_t width, size_t per_side,
                         sm_column_tuning tuning, sm_column_fits *fits);
+    /* Writes the gentle means of whole columns of floats where it can prove that they are the plain
+     * means. It lists the other columns, and returns their number. The budget must trim one or two
+     * values a side. */
+    size_t (*screen_columns)(sm_panel panel, double budget, sm_column_summaries *room,
+                             double *means, uint16_t *failed);
 
     /* Sums of f(u) - f(0). */
     double (*sum_curve)(sm_run run, double center, double inverse_scale, const sm_curve *curve);

@@ -1,5 +1,6 @@
 /* Gathers the kernels into one table. The including file defines LANES, TABLE and TABLE_NAME. */
 #include "simd/column_fit.h"
+#include "simd/column_screen.h"
 #include "simd/columns.h"
 #include "simd/convert.h"
 #include "simd/curves.h"
@@ -35,6 +36,7 @@ const sm_kernels TABLE = {
     .summarize_columns = summarize_columns,
     .settle_columns = settle_columns,
     .fit_columns = fit_columns,
+    .screen_columns = screen_columns,
     .sum_curve = sum_curve,
     .start_totals = start_totals,
     .sum_curve_columns = sum_curve_columns,

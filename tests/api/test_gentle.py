@@ -250,3 +250,22 @@ def test_gentle_must_be_a_flag(flag):
     for call in (lambda **k: sm.mean(np.ones(3), **k), sm.Summary().update([1.0]).mean):
         with pytest.raises(TypeError, match="gentle must be"):
             call(gentle=flag)
+
+
+@pytest.mark.parametrize("n", [3, 4, 7, 8, 21, 48])
+def test_wide_floats_that_are_mostly_clean(rng, instruction_set, n):
+    """Here a shortcut proves most means plain. The columns that must fail it lie between those that
+    it samples, and come on both sides of the reach."""
+    x = rng.uniform(-1, 1, (n, 26_003)).astype(np.float32)
+    x[:3] = np.array([[-1], [1], [0]])
+    x[:, 100:196] = mixed_columns(rng, n)
+    x[rng.integers(n, size=400), range(200, 600)] = np.geomspace(1, 200, 400)
+    x[-2:, 600:1000] = np.geomspace(1, 200, 400)
+    x[:, 1000:1096] = mixed_columns(rng, n) * 1e-30
+    x[:, 1100:1196] = mixed_columns(rng, n) * 1e25
+    x[:, 1200:1600] = x[:, 200:600] + 1e5
+    x[0, -1], x[-1, -2], x[1, -3] = 1e9, np.inf, np.nan
+    got = sm.nanmean(x, axis=0, dtype=np.float64, gentle=True)
+    for checked in (slice(1600), slice(-40, None)):
+        assert_gentle(got[checked], x.T[checked])
+    assert np.isnan(sm.mean(x, axis=0, gentle=True)[-3])
