@@ -125,9 +125,9 @@ def robust_backward(
     chunk_size : int, optional
         How many samples to differentiate at a time. The result is the same to rounding.
     aggregator : smoothmean.gradient.Aggregator, optional
-        Carries scales from step to step. Without one, a coordinate gets no gradient if it is
-        non-zero for only as many samples as the default withstands, as a rare word's embedding
-        is: two in a batch of nine or more, one from five, and none below that.
+        Carries scales from step to step. Without one, the default takes a rare word for an outlier:
+        a coordinate gets no gradient if it is non-zero in at most two of nine or more samples,
+        or in one of five to eight. Fewer samples than that withstand no outlier.
     scaler : torch.amp.GradScaler, optional
         Stands for ``scaler.scale(loss).backward()``. The returned loss is not scaled.
     loss_on : str
@@ -136,7 +136,9 @@ def robust_backward(
     **options
         Those of `smoothmean.mean`, with one number for a center or a moment. A NaN or infinite
         per-sample gradient is never clipped: it reaches `.grad`, or with ``nan_policy="raise"``
-        it raises ValueError.
+        it raises ValueError. ``gentle=True`` keeps rare words. But a wild sample then gets through
+        wherever nearly all the others have a gradient of 0, as is common behind a ReLU, so clip
+        the gradient's norm too.
 
     Returns
     -------
@@ -149,6 +151,7 @@ def robust_backward(
         If an argument has the wrong type, or an option is unknown.
     ValueError
         If an argument is out of range, or a sample has no gradient of its own in this model.
+        Running out of memory is not among these: that error comes through as it is.
 
     Warns
     -----
