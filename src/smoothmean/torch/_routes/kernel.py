@@ -19,6 +19,7 @@ from torch import Tensor
 
 from smoothmean._for_integrations.array_api import Axes, Rule
 from smoothmean._util.warn import warn_caller
+from smoothmean.torch._errors import must_come_through
 from smoothmean.torch._routes import portable
 from smoothmean.torch._routes.watchers import is_transformed, is_unwatched
 
@@ -102,9 +103,9 @@ def _run(name: str, in_tensors: Callable[..., Tensor], rule: Rule, *tensors: Ten
             _checked.add(variant)
         result: Tensor = launch(*tensors, rule)
         return result
-    except (MemoryError, torch.OutOfMemoryError):
-        raise  # the kernel is not at fault, and the portable form would need more
     except Exception as error:  # Triton and the compilers that it calls raise all kinds
+        if must_come_through(error):
+            raise  # the kernel is not at fault, and the portable form would need more memory
         reason = f"{type(error).__name__}: {str(error).strip()[-300:]}"
     _failed.add(x.device)
     warn_caller(
