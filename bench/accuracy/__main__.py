@@ -1,7 +1,10 @@
-"""Measures the bias, RMSE and 99% error of sm.mean, sm.average and their rivals."""
+"""Measures the bias, RMSE and 99% error of sm.mean, sm.average and their rivals.
+
+Unless --only names some data, the survey of ordinary columns follows, with its own seed and trials.
+"""
 
 from bench import study
-from bench.accuracy import report
+from bench.accuracy import report, survey
 from bench.accuracy.parts import parts
 from bench.pictures import save
 from bench.populations import POPULATIONS, SIZES
@@ -24,6 +27,10 @@ def main(arguments=None):
                 save(report.picture(rows), options.out / "accuracy.png")
     (options.out / "accuracy.md").write_text(report.details(table), "utf-8")
     print(f"The errors with their uncertainties, and any picture, are in {options.out}.")
+
+    if options.only == list(part_of):
+        smaller = ["--columns", "20", "--trials", "200"] if options.quick else []
+        survey.main([*smaller, "--out", str(options.out)])
 
 
 if __name__ == "__main__":

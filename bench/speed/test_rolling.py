@@ -6,7 +6,6 @@ import pytest
 
 import smoothmean as sm
 from bench.speed.cases import heavy_tailed
-from bench.speed.cliffs import VALUES
 
 LENGTH = 10**6
 
@@ -79,6 +78,8 @@ def test_time_does_not_grow_with_the_window(race, rng, window):
     ["1% at float64's least", "times 1e+57", "times 1e-60", "times 1e+300", "steep decay"],
 )
 def test_time_does_not_grow_with_the_window_at_any_magnitude(race, rng, values, outliers):
+    from bench.speed.cliffs import VALUES  # not above, where an old build would lose every case
+
     x = VALUES[values](heavy_tailed(rng, (LENGTH // 5, 1)))[:, 0]
     race(
         f"window 30,000, {values}, outliers={outliers}",

@@ -73,6 +73,7 @@ def test_what_the_old_build_lacks_is_listed_and_passes(compare):
     status, text = compare("steady or added or no_time")
     assert status == 0, text
     assert "1 cases compared, 0 over" in text
+    assert "The old build cannot run 2 more" in text
     assert "test_call[added]: on the old build, AttributeError" in text
     assert "test_added: on the old build, its file cannot be loaded" in text
 

@@ -32,10 +32,10 @@ def test_memory(figure):
 """
 
 
-def speed(*arguments):
+def python(*arguments):
     # pytest-benchmark turns itself off under xdist.
     variables = {name: value for name, value in os.environ.items() if "PYTEST" not in name}
-    command = [sys.executable, "-m", "bench.speed", *arguments]
+    command = [sys.executable, *arguments]
     root = Path(__file__).parents[2]
     return subprocess.run(command, cwd=root, env=variables, capture_output=True, text=True)
 
@@ -44,7 +44,7 @@ def test_targets_are_reported_and_saved_and_a_miss_does_not_fail(tmp_path):
     (cases := tmp_path / "test_cases.py").write_text(CASES)
     options = [cases, "-p", "bench.speed.conftest", f"--benchmark-storage={tmp_path}"]
     options += ["--benchmark-max-time=0.01"]
-    done = speed(*options, "--benchmark-save=before")
+    done = python("-m", "bench.speed", *options, "--benchmark-save=before")
     assert done.returncode == 0, done.stdout
     table, misses = done.stdout.split("targets: 1 met, 2 missed")
     assert "a quick call" in table
@@ -64,16 +64,29 @@ def test_targets_are_reported_and_saved_and_a_miss_does_not_fail(tmp_path):
 
     cases.write_text(CASES.replace("0.002", "0.1"))
     options += ["-k", "missed", "--benchmark-min-rounds=2"]
-    done = speed(*options, "--benchmark-compare", "--benchmark-compare-fail=min:100%")
+    done = python(
+        "-m", "bench.speed", *options, "--benchmark-compare", "--benchmark-compare-fail=min:100%"
+    )
     assert done.returncode != 0
     assert "Performance has regressed" in done.stderr
 
 
-def test_every_target_decides_some_case():
+# The slip command loads the cases on builds from before smoothmean.benchmark, which most of bench
+# imports. A file of cases that needs it would drop out of the comparison.
+COLLECT_AS_ON_AN_OLD_BUILD = """
+import sys
+import pytest
+
+sys.modules["smoothmean.benchmark"] = None
+sys.exit(pytest.main(["bench/speed", "--noconftest", "--collect-only", "-q"]))
+"""
+
+
+def test_every_case_loads_and_every_target_decides_one():
     """Otherwise a case that is renamed would lose its target without a word."""
     for library in ("bottleneck", "dask", "torch"):
         pytest.importorskip(library)
-    done = speed("--collect-only")
+    done = python("-c", COLLECT_AS_ON_AN_OLD_BUILD)
     assert done.returncode == 0, done.stdout
     assert set(TARGETS) - {first_match(line) for line in done.stdout.splitlines()} == set()
 

@@ -122,6 +122,18 @@ def test_a_new_estimator_appears_in_every_table(tmp_path, monkeypatch, capsys):
         np.testing.assert_allclose(rows.rmse_ratio["my own mean"], 1)
 
 
+def test_the_whole_study_ends_with_the_survey(tmp_path, monkeypatch):
+    clean, surveys = accuracy.parts()[0], []
+    few = [clean._replace(populations={name: POPULATIONS[name] for name in ("normal", "pareto")})]
+    monkeypatch.setattr(accuracy, "parts", lambda: few)
+    monkeypatch.setattr(accuracy.survey, "main", surveys.append)
+    options = ["--quick", "--trials", "100", "--out", str(tmp_path)]
+    accuracy.main([*options, "--only", "normal"])
+    assert surveys == []
+    accuracy.main(options)
+    assert surveys == [["--columns", "20", "--trials", "200", "--out", str(tmp_path)]]
+
+
 WITHOUT_TORCH = """
 import sys
 

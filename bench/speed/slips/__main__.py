@@ -59,7 +59,7 @@ def judge(retries):
 
 def compare(old, new, arguments):
     """Prints how the cases fare on two builds, and returns the exit status."""
-    ratios, failures = {}, []
+    ratios, failures, only_new = {}, [], []
 
     def timed(is_enough, only=None):
         for case, timing in alternate(old, new, arguments, is_enough, only):
@@ -69,6 +69,7 @@ def compare(old, new, arguments):
             elif timing.new.skipped:
                 print(f"     -  {case}: {timing.new.problem}", flush=True)
             elif timing.old.problem:
+                only_new.append(case)
                 print(f"   new  {case}: on the old build, {timing.old.problem}", flush=True)
             elif timing.ratios:
                 print(f"{statistics.median(timing.ratios):6.2f}  {timing.label}", flush=True)
@@ -94,6 +95,8 @@ def compare(old, new, arguments):
     verdicts = {case: judge(found) for case, found in retries.items() if found}
     slips = sum(verdict == SLIPPED for _, verdict in verdicts.values())
     print(f"\n{len(ratios)} cases compared, {slips} over {SLIP} times slower.")
+    if only_new:
+        print(f"The old build cannot run {len(only_new)} more, which are marked as new above.")
     for case, (ratio, verdict) in verdicts.items():
         if ratio > SUSPECT:
             print(f"{ratio:6.2f}  {case}  {verdict}".rstrip())
