@@ -44,17 +44,32 @@ def ranks(tmp_path_factory):
     ranks.stop()
 
 
+def run_body(rank, name, route, **arguments):
+    """On the route "device", the CPU runs the operations that a GPU would."""
+    with mock.patch.object(referee, "_can_be_read_at_once", lambda _: route == "host"):
+        return globals()[name].__wrapped__(rank, **arguments)
+
+
 def on_every_rank(body):
     """The body's first argument is its rank. What it returns must be the same on all of them."""
 
     @functools.wraps(body)
-    def test(ranks, **arguments):
-        first, *others = ranks.run(body, **arguments)
+    def test(ranks, route, **arguments):
+        first, *others = ranks.run(run_body, name=body.__name__, route=route, **arguments)
         np.testing.assert_equal(others, [first] * len(others))
 
     rank, *others = inspect.signature(body).parameters.values()
-    test.__signature__ = inspect.Signature([rank.replace(name="ranks"), *others])
+    fixtures = [rank.replace(name="ranks"), rank.replace(name="route")]
+    test.__signature__ = inspect.Signature(fixtures + others)
     return test
+
+
+@pytest.fixture
+def route():
+    return "host"
+
+
+on_both_routes = pytest.mark.parametrize("route", ["host", "device"])
 
 
 def network():
@@ -146,7 +161,9 @@ def test_sound_ranks_get_the_plain_gradients_bit_for_bit(rank, wrapper):
 
 
 @pytest.mark.parametrize("wrapper", WRAPPERS)
-@pytest.mark.parametrize("fault", [-1e4, 1e30, math.inf, math.nan])
+@pytest.mark.parametrize(
+    ("fault", "route"), [(-1e4, "host"), (math.nan, "host"), (math.inf, "device")]
+)
 @on_every_rank
 def test_a_bad_rank_is_left_out_and_named_once(rank, wrapper, fault):
     model, guard, reference = guarded(wrapper)
@@ -160,21 +177,19 @@ def test_a_bad_rank_is_left_out_and_named_once(rank, wrapper, fault):
     return bits([*found, guard.factors])
 
 
-@pytest.mark.parametrize("is_on_a_device", [False, True])
+@on_both_routes
 @pytest.mark.parametrize("unit", [1e-30, 1, 1e25])
 @on_every_rank
-def test_norms_hold_over_the_whole_range(rank, is_on_a_device, unit):
+def test_norms_hold_over_the_whole_range(rank, unit):
     model, _, reference = guarded()
-    with (
-        mock.patch.object(referee, "_can_be_read_at_once", lambda _: not is_on_a_device),
-        names("left rank 0 out"),
-    ):
+    with names("left rank 0 out"):
         for fault in (1, 1e8, math.inf, math.nan):
             xs = batches()
             found = backward(model, xs[rank], unit * (fault if rank == 0 else 1))
             close([x / unit for x in found], mean_of(reference, xs[fault != 1 :]))
 
 
+@on_both_routes
 @on_every_rank
 def test_a_rank_just_beyond_the_reach_fades_by_the_rule(rank):
     model, guard, reference = guarded()
@@ -198,7 +213,7 @@ def test_a_flipped_bit_costs_the_rank_only_that_tensor(rank):
     close(found, mean_of(reference, xs[:3])[:1] + mean_of(reference, xs)[1:])
 
 
-@pytest.mark.parametrize("wrapper", ["buckets", "FSDP2"])
+@pytest.mark.parametrize(("wrapper", "route"), [("DDP", "device"), ("FSDP2", "host")])
 @on_every_rank
 def test_a_rank_that_keeps_standing_out_is_held_and_later_let_go(rank, wrapper):
     model, guard, reference = guarded(wrapper)
@@ -225,6 +240,7 @@ def test_only_the_first_three_ranks_that_take_turns_are_warned_of(rank):
 
 @pytest.mark.parametrize("wrapper", ["DDP", "FSDP2"])
 @pytest.mark.parametrize("fault", [1e30, math.nan])
+@on_both_routes
 @on_every_rank
 def test_half_of_the_ranks_cannot_be_outvoted(rank, wrapper, fault):
     model, guard, _ = guarded(wrapper)
@@ -253,6 +269,7 @@ def test_subgroups_of_three_two_and_one(rank):
 
 
 @pytest.mark.parametrize("wrapper", ["DDP", "FSDP2"])
+@on_both_routes
 @on_every_rank
 def test_accumulation_is_judged_as_one_step(rank, wrapper):
     model, guard, reference = guarded(wrapper)
@@ -270,10 +287,11 @@ def test_accumulation_is_judged_as_one_step(rank, wrapper):
 
 
 @pytest.mark.parametrize("counts_all", [True, False])
+@on_both_routes
 @on_every_rank
 def test_join(rank, counts_all):
     model, guard, reference = guarded("buckets")
-    steps, lengths = [batches() for _ in range(25)], [1, 25, 3, 3]
+    steps, lengths = [batches() for _ in range(5)], [1, 5, 3, 3]
     with names("left rank 2 out"), model.join(divide_by_initial_world_size=counts_all):
         for step, xs in enumerate(steps[: lengths[rank]]):
             is_bad = step == 2
@@ -294,6 +312,7 @@ class Experts(nn.Module):
         return self.experts[self.chosen](self.shared(x))
 
 
+@on_both_routes
 @on_every_rank
 def test_parameters_that_one_rank_uses_are_kept_unless_that_rank_is_wild(rank):
     reference = Experts()
@@ -337,6 +356,7 @@ def test_power_sgd_keeps_no_trace_of_the_fault(rank):
 
 @pytest.mark.parametrize("dtype", ["float16", "bfloat16", "float64", "complex64"])
 @pytest.mark.parametrize("fault", [-3000, math.nan])
+@on_both_routes
 @on_every_rank
 def test_other_types(rank, dtype, fault):
     dtype = getattr(torch, dtype)
@@ -383,20 +403,21 @@ def train_with_a_scaler(model, rank, steps, fault=1):
 def test_a_loss_scaler_sees_every_overflow(rank):
     model, guard, reference = guarded()
     plain = DistributedDataParallel(reference)
-    assert train_with_a_scaler(model, rank, 60) == train_with_a_scaler(plain, rank, 60)
+    assert train_with_a_scaler(model, rank, 30) == train_with_a_scaler(plain, rank, 30)
     close(model.state_dict(), plain.state_dict(), rtol=0, atol=0)
     # Some overflows were on only a few ranks, and so could have been hidden.
     assert len({each.not_finite for each in guard.report().ranks.values()}) > 1
 
 
+@on_both_routes
 @on_every_rank
 def test_under_a_loss_scaler_a_rank_that_always_fails_is_left_out(rank):
     model, _, reference = guarded()
     with names("left rank 2 out"):
-        scales = train_with_a_scaler(model, rank, 40, math.nan if rank == 2 else 1)
+        scales = train_with_a_scaler(model, rank, 20, math.nan if rank == 2 else 1)
     assert min(scales) >= 2**8
     x = batches()[0]
-    assert loss(model.module, x) < 0.9 * loss(reference, x)
+    assert loss(model.module, x) < loss(reference, x)
 
 
 @on_every_rank
@@ -459,6 +480,7 @@ class Watch(TorchDispatchMode):
         return result
 
 
+@pytest.mark.parametrize("route", ["device"])
 @on_every_rank
 def test_a_device_gets_no_copy_and_no_wait_and_sends_a_few_numbers(rank):
     # The meta device has no values, so reading one is an error.

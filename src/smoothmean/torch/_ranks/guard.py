@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
@@ -9,7 +10,7 @@ from smoothmean._for_integrations import check_reach
 from smoothmean._util import checks
 from smoothmean._util.extras import is_instance
 from smoothmean.torch._ranks import ddp, fsdp
-from smoothmean.torch._ranks.log import Log, Report
+from smoothmean.torch._ranks.log import Log, Report, as_tensor
 
 
 class RankGuard:
@@ -20,7 +21,7 @@ class RankGuard:
 
     @property
     def factors(self) -> Tensor:
-        return self._log.factors.clone()
+        return as_tensor(self._log.factors).to(torch.float32, copy=True)
 
     def report(self) -> Report:
         return self._log.report()

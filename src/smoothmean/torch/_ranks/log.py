@@ -13,6 +13,11 @@ from smoothmean._for_integrations import LEFT_OUT, Record
 _MOST_RANKS_TO_WARN_OF = 3
 
 
+def as_tensor(array: Any) -> Tensor:
+    """Unlike `torch.as_tensor`, this never moves it to the default device."""
+    return array if isinstance(array, Tensor) else torch.from_numpy(array)
+
+
 class RankReport(NamedTuple):
     faded: int  # the steps in which it had a factor below 1
     left_out: int
@@ -39,30 +44,30 @@ class Report(NamedTuple):
 
 
 class Log:
-    """Its tensors have an entry for each rank, and stay on the device."""
+    """Its arrays have an entry for each rank, and belong to the record's library, `xp`."""
 
-    def __init__(self, ranks: list[int], device: torch.device, record: Record) -> None:
-        self._ranks, self._record = ranks, record
-        self._ones = torch.ones(len(ranks), dtype=torch.float32, device=device)
+    def __init__(self, xp: Any, zeros: Any, ranks: list[int], record: Record) -> None:
+        self._xp, self._ranks, self._record = xp, ranks, record
+        self._ones = zeros[0] + 1
         # Of the step that is under way, or was the last.
         self.factors, self._is_broken, self._has_begun = self._ones, self._ones == 0, False
         # Of the steps before that one: their number, and the first three columns of the report.
-        self._steps, self._counts = 0, torch.zeros(3, len(ranks), dtype=torch.int64, device=device)
+        self._steps, self._counts = 0, xp.zeros_like(zeros, dtype=xp.int64)
         self._least_factors = self._ones  # of all steps
 
         self._alarms_on_the_way: tuple[Tensor, Any] | None = None
         self._warned_of: set[int] = set()
 
-    def add(self, factors: Tensor, is_broken: Tensor) -> None:
+    def add(self, factors: Any, is_broken: Any) -> None:
         """Both have a row for each tensor of one part of the gradient."""
-        self.factors = torch.minimum(self.factors, factors.amin(dim=0))
-        self._least_factors = torch.minimum(self._least_factors, self.factors)
-        self._is_broken = self._is_broken | is_broken.any(dim=0)
+        self.factors = self._xp.minimum(self.factors, self._xp.amin(factors, axis=0))
+        self._least_factors = self._xp.minimum(self._least_factors, self.factors)
+        self._is_broken = self._is_broken | is_broken.any(axis=0)
         self._has_begun = True
 
-    def _counts_so_far(self) -> Tensor:
+    def _counts_so_far(self) -> Any:
         events = [self.factors < 1, self.factors < LEFT_OUT, self._is_broken]
-        return self._counts + torch.stack(events)
+        return self._counts + self._xp.stack(events)
 
     def end_step(self) -> None:
         self._steps, self._counts = self._steps + 1, self._counts_so_far()
@@ -80,7 +85,8 @@ class Log:
         there. On the CPU that is this call.
         """
         if self._alarms_on_the_way is None:
-            alarms = torch.cat([self._record.has_been_wild, self._record.has_stood_out])
+            reasons = [self._record.has_been_wild, self._record.has_stood_out]
+            alarms = as_tensor(self._xp.concatenate(reasons))
             on_host = alarms.to("cpu", non_blocking=True)
             arrival = torch.get_device_module(alarms.device).Event()
             arrival.record()

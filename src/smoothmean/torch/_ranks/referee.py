@@ -3,7 +3,9 @@
 import gc
 import math
 from collections.abc import Hashable, Sequence
+from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -29,11 +31,18 @@ class Referee:
     ) -> None:
         self._groups, self._own_place = groups, ranks.index(dist.get_rank())
         self.count = len(ranks)
-        self._record = Record(torch, torch.zeros(1, self.count, device=device).float(), reach)
-        self.log = Log(ranks, device, self._record)
+        # The rule is some hundred operations on tiny tables, which NumPy does far more quickly.
+        self._xp: Any = np if _can_be_read_at_once(device) else torch
+        zeros = self._as_table(torch.zeros(1, self.count, dtype=torch.float32, device=device))
+        self._record = Record(self._xp, zeros, reach)
+        self.log = Log(self._xp, zeros, ranks, self._record)
         self._parts_seen: set[int] = set()
         self._has_loss_scaler: bool | None = None
 
+    def _as_table(self, tensor: Tensor) -> Any:
+        return tensor.numpy() if self._xp is np else tensor
+
+    @np.errstate(all="ignore")
     def weigh(
         self,
         part: int,
@@ -56,37 +65,42 @@ class Referee:
             self.log.end_step()
         self._parts_seen.add(part)
 
-        table = self._gather(torch.nn.functional.pad(_sizes(tensors), (0, 1), value=is_counted))
+        own = torch.nn.functional.pad(_sizes(tensors), (0, 1), value=is_counted)
+        table = self._as_table(self._gather(own))
         sizes, counted = table[:-1], table[-1]
         if self._has_loss_scaler is None:
             self._has_loss_scaler = _is_a_loss_scaler_in_use()
         factors = self._record.judge(layout, sizes, self._has_loss_scaler)
-        self.log.add(factors, is_broken=~sizes.isfinite())
+        self.log.add(factors, is_broken=~self._xp.isfinite(sizes))
 
         weights = factors * counted
-        _multiply(tensors, total * weights[:, self._own_place] / weights.sum(dim=1))
+        _multiply(tensors, total * weights[:, self._own_place] / weights.sum(axis=1))
 
     def _gather(self, own: Tensor) -> Tensor:
         """A table with a column for each rank."""
-        # PyTorch 2.13 renamed this function, and warns about the old name.
-        gather = getattr(dist, "all_gather_single", None) or dist.all_gather_into_tensor
         gathered = own
         for group in reversed(self._groups):
             sent, gathered = gathered, own.new_empty(len(gathered) * group.size())
-            gather(gathered, sent, group=group)
+            if self._xp is np:
+                # gloo gathers round a ring, where each rank waits for the last. This takes one hop.
+                dist.all_to_all_single(gathered, sent.repeat(group.size()), group=group)
+            else:
+                # PyTorch 2.13 renamed this function, and warns about the old name.
+                gather = getattr(dist, "all_gather_single", None) or dist.all_gather_into_tensor
+                gather(gathered, sent, group=group)
         return gathered.view(-1, len(own)).T
 
 
-def _can_be_read_at_once(tensor: Tensor) -> bool:
+def _can_be_read_at_once(device: torch.device) -> bool:
     """On the CPU, looking at a number costs no wait, and can save a pass over the gradient."""
-    return tensor.is_cpu
+    return device.type == "cpu"
 
 
 def _sizes(tensors: list[Tensor]) -> Tensor:
     """Each tensor's norm. It is finite just if the values are, and 0 just if they all are."""
     dtype = torch.promote_types(tensors[0].dtype, torch.float32)
     norms = torch.stack(_private.foreach_norm(tensors, 2, dtype=dtype))
-    if _can_be_read_at_once(norms):
+    if _can_be_read_at_once(norms.device):
         doubtful = [not _LEAST_TRUSTED_NORM < norm < math.inf for norm in norms.numpy()]
         if not any(doubtful):
             return norms
@@ -100,14 +114,14 @@ def _sizes(tensors: list[Tensor]) -> Tensor:
     return torch.maximum(norms.clamp(max=math.sqrt(torch.finfo(dtype).max)), greatest)
 
 
-def _multiply(tensors: list[Tensor], multipliers: Tensor) -> None:
+def _multiply(tensors: list[Tensor], multipliers: Any) -> None:
     """A multiplier of 0 gives zeros, though 0 times infinity is NaN."""
-    if _can_be_read_at_once(multipliers):
-        for tensor, multiplier in zip(tensors, multipliers.numpy(), strict=True):
+    if isinstance(multipliers, np.ndarray):
+        for tensor, multiplier in zip(tensors, multipliers.tolist(), strict=True):
             if multiplier == 0:
                 tensor.zero_()
             elif multiplier != 1:
-                tensor.mul_(float(multiplier))
+                tensor.mul_(multiplier)
     else:
         for tensor, multiplier, is_zero in zip(tensors, multipliers, multipliers == 0, strict=True):
             tensor.masked_fill_(is_zero, 0).mul_(multiplier)
