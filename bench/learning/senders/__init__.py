@@ -1,0 +1,1 @@
+"""Training with simulated senders, one of which may be faulty."""
