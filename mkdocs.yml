@@ -14,7 +14,9 @@ nav:
       - guide/tables.md
       - guide/streams.md
       - guide/experiments.md
+      - guide/choosing.md
       - guide/training.md
+      - guide/senders.md
       - guide/gradients.md
       - guide/limits.md
   - Reference:
