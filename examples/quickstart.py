@@ -1,4 +1,4 @@
-"""A tour of three uses on real data: a mean with its interval, a comparison, and a robust fit.
+"""A tour on real data: a mean with its interval, a comparison, a robust fit and a table by segment.
 
 Needs the `examples` extra: pip install ".[examples]". It saves quickstart.png.
 
@@ -90,6 +90,24 @@ def robust_fit(rng, panel):
     panel.set(title="3. A fit to 100 rows, 150 times", xlabel="RMS error, visits", yticks=[])
 
 
+def table_by_segment(rng):
+    people = randhie.load_pandas().data
+    ratings = {"poor": people.hlthp == 1, "fair": people.hlthf == 1, "good": people.hlthg == 1}
+    health = np.select(list(ratings.values()), list(ratings), "excellent")
+    rows = np.concatenate([rng.choice(np.flatnonzero(health == h), 12) for h in np.unique(health)])
+    visits, health = people.mdvis.to_numpy(float)[rows], health[rows]
+    recorded = visits.copy()
+    recorded[0] = 9999
+    print("\n4. Doctor visits of 12 people for each state of health. One is recorded as 9999:\n")
+    segments, default = sm.group_mean(recorded, health)
+    _, gentle = sm.group_mean(recorded, health, gentle=True)
+    print(f"{'':12}{'without it':>12}{'np.mean':>10}{'sm.mean':>10}{'gentle=True':>13}")
+    for i, segment in enumerate(segments):
+        right, plain = visits[health == segment].mean(), recorded[health == segment].mean()
+        print(f"{segment:12}{right:12.2f}{plain:10.2f}{default[i]:10.2f}{gentle[i]:13.2f}")
+    print("\nOn a few values the default clips every segment. gentle=True leaves sound ones alone.")
+
+
 def main():
     rng, cities = np.random.default_rng(2019), powerlaw.load_test_dataset("cities")
     figure = Figure(figsize=(12, 4.4), layout="constrained")
@@ -97,6 +115,7 @@ def main():
     mean_with_interval(rng, cities, panels[0])
     comparison(rng, cities, panels[1])
     robust_fit(rng, panels[2])
+    table_by_segment(rng)
     for panel in panels:
         panel.spines[["top", "right"]].set_visible(False)
         panel.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), frameon=False)

@@ -18,8 +18,6 @@ from smoothmean.benchmark import accuracy
 SIZES = (3, 4, 5, 7, 10, 30, 100, 1000)
 OURS = {"sm.mean": sm.mean, "gentle": partial(sm.mean, gentle=True)}
 WITH_SHARE = {f"{name}, `outliers=0.05`": partial(f, outliers=0.05) for name, f in OURS.items()}
-# Huber's estimate iterates, and alone would take longer than all the rest of the survey.
-OTHERS = WITH_SHARE | {name: f for name, f in RIVALS.items() if name not in ("np.mean", "Huber")}
 # An error up to this multiple of np.mean's counts as no loss.
 TOLERATED = 1.05
 SKEWED = 3  # in size
@@ -37,13 +35,14 @@ def trials_for(n, trials):
 
 def errors(name, column, trials):
     """The RMSE over np.mean's, for each estimator and n."""
-    return [
-        row
-        for n in SIZES
-        for row in accuracy(
-            {name: column}, OTHERS, sizes=[n], trials=trials_for(n, trials), seed=SEED
+    # Huber's estimate iterates, and alone would take longer than all the rest of the survey.
+    others = WITH_SHARE | {key: f for key, f in RIVALS.items() if key not in ("np.mean", "Huber")}
+    rows = []
+    for n in SIZES:
+        rows += accuracy(
+            {name: column}, others, sizes=[n], trials=trials_for(n, trials), seed=SEED
         ).rows
-    ]
+    return rows
 
 
 def wild_values(name, column, trials):
