@@ -42,7 +42,8 @@ def faults(public, required=()):
     is_result = inspect.isclass(public) and "Attributes" in found and "Parameters" not in found
     if is_result:
         required.discard("Examples")
-    if callable(public):
+    is_warning = inspect.isclass(public) and issubclass(public, Warning)  # which users never call
+    if callable(public) and not is_warning:
         signature = inspect.signature(public)
         parameters = set(signature.parameters) - {"self"}
         listed = found.get("Attributes" if is_result else "Parameters", "")

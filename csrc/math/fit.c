@@ -133,10 +133,9 @@ static void fit_gently(const sm_summary *summary, frame at, double bulk_sum, dou
     /* The frame's unit suits the bulk's squares, and a far value that counts could overflow in it.
      * Nothing is squared here, so a unit is needed only near the top of the range. */
     double farthest = 0;
-    for (size_t i = 0; i < held; i++)
+    for (size_t i = 0; i < held && fit->reach > 0x1p900; i++)
         farthest = sm_larger(farthest, fabs(summary->held[i] - fit->center));
-    const bool is_huge =
-        at.unit > 1 || fabs(fit->center) > 0x1p900 || (farthest > 0x1p900 && fit->reach > 0x1p900);
+    const bool is_huge = at.unit > 1 || fabs(fit->center) > 0x1p900 || farthest > 0x1p900;
     const double unit = is_huge ? 0x1p100 : 1, rescaled = at.unit / unit;
     const frame wide = {at.origin, at.offset * rescaled, unit};
     /* The reach itself may be beyond the range of double, and still finite in this unit. */
@@ -145,8 +144,19 @@ static void fit_gently(const sm_summary *summary, frame at, double bulk_sum, dou
                 : fit->reach;
 
     double total = bulk_sum * rescaled;
+    size_t first_unseen = 0;
+    if (held > 2 * SM_FEW_EXTREMES && !is_huge) {
+        /* The vector kernel soon shows whether many extremes all count in full. */
+        const sm_range within = {wide.offset - wide_reach, wide.offset + wide_reach};
+        const sm_inner_sums inner =
+            sm_run_kernels_in_use->inner_sums(sm_doubles(summary->held, held), wide.origin, within);
+        if (inner.below + inner.above == 0) {
+            total += inner.sums.s1 - held * wide.offset;
+            first_unseen = held;
+        }
+    }
     fit->clipped = 0;
-    for (size_t i = 0; i < held; i++) {
+    for (size_t i = first_unseen; i < held; i++) {
         const double distance = from_center(wide, summary->held[i]);
         total += sm_counted(distance, wide_reach);
         fit->clipped += fabs(distance) > wide_reach;

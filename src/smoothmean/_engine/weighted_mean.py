@@ -50,8 +50,8 @@ def _scale_for(size: Floats, ordinary_exponent: int) -> Floats:
 
 
 def _plain_mean(fitter: Fitter) -> Floats:
-    # With L = 0 nothing is trimmed from the center.
-    return fitter(["center"], 0.0, 0)["center"]
+    # L = 2 gives a budget of at most 1, and then nothing is trimmed from the center.
+    return fitter(["center"], 2.0, 0)["center"]
 
 
 def _about(

@@ -100,9 +100,9 @@ def linear_gradient(X: Any, residual: ArrayLike, **options: Unpack[MeanOptions])
 
     Notes
     -----
-    The default drops a feature that is non-zero in two rows or fewer, as it would two outliers,
-    and gives no warning. With ``gentle=True`` it is kept. A product that overflows float32 counts
-    as it would in float64.
+    From nine rows on, the default drops a feature that is non-zero in only one or two, as it would
+    outliers, and gives no warning. ``gentle=True`` keeps it. A product that overflows float32
+    counts as it would in float64.
 
     Examples
     --------
