@@ -178,6 +178,8 @@ def test_errors_and_warnings_are_those_of_the_general_route(both_routes, functio
     for a in ([], [1.0], [np.nan] * 3, [*ordinary, np.nan], [np.inf] * 12, ordinary * 1e307):
         for nan_policy in ("propagate", "omit", "raise"):
             both_routes(function, np.array(a), quick=False, nan_policy=nan_policy, **options)
+    # A NaN that needs no report is not worth a second reading of the data.
+    both_routes(function, np.append(ordinary, np.nan), **options)
     for axis in (1, -2, True, 0.0):
         both_routes(function, ordinary, axis, quick=False, **options)
     both_routes(function, ordinary, where=ordinary < 0, quick=False, **options)

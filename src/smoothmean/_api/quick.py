@@ -5,6 +5,8 @@ checks each set of options once, and knows only the usual containers and layouts
 bits as the general route, and returns None wherever that one must answer.
 """
 
+import math
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -12,7 +14,7 @@ import numpy as np
 
 from smoothmean._core import passes
 from smoothmean._engine.one_sample import OneSample
-from smoothmean._engine.options import IMMUTABLE, MeanOptions, Options, parse_options
+from smoothmean._engine.options import IMMUTABLE, Options, parse_options
 from smoothmean._engine.statistics import DETAILS, Fields
 from smoothmean._hosts.adapter import adapter_of
 from smoothmean._util.threads import threads_for
@@ -76,7 +78,7 @@ def _mean_of_container(
 quick_mean = passes.QuickEntry(_route_by_position, IMMUTABLE, _mean_of_container).mean
 
 
-def quick_details(a: Any, axis: Any, given: MeanOptions) -> tuple[Fields, Options] | None:
+def quick_details(a: Any, axis: Any, given: Mapping[str, Any]) -> tuple[Fields, Options] | None:
     """What `reduce_input` gives for `DETAILS`, if the values make up one sample."""
     if not IMMUTABLE.issuperset(map(type, given.values())):
         return None
@@ -97,7 +99,8 @@ def quick_details(a: Any, axis: Any, given: MeanOptions) -> tuple[Fields, Option
     else:
         fields = route.one_sample.details(values)
     code = _RESULT_CODES[values.dtype.char]
-    # NaN may need a warning, and so may a value that overflows a float32.
-    if not abs(fields["value"]) <= _LARGEST[code]:
+    # The general route reports an empty sample, a forbidden NaN, and the overflow of a float32.
+    size = abs(fields["value"])
+    if (math.isnan(size) and options.nan_policy != "propagate") or _LARGEST[code] < size < math.inf:
         return None
     return {name: kind(fields[name]) for name, kind in _DETAIL_TYPES[code].items()}, options

@@ -1,11 +1,10 @@
 """The paper's estimators on all the values of one array, without arranging axes and blocks.
 
-On a hundred values that work takes ten times as long as the estimate. Results that are not finite
-come back unexplained: the general route must then give the error or the warning. The default and
-the gentle mean need even less, and do not come here; see _core/bindings/quick.pxi.
+On a hundred values that work takes ten times as long as the estimate. A result of NaN comes back
+unexplained: only the general route gives the error or the warning that it may call for. The default
+and the gentle mean need even less, and do not come here; see _core/bindings/quick.pxi.
 """
 
-import math
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -41,13 +40,11 @@ class OneSample:
 
     def value(self, values: NDArray[Any], where: NDArray[np.bool_] | None) -> Any:
         options = self.options
-        if where is not None or not self._plans_ahead:
+        plan = _plan(self, values.size) if self._plans_ahead and where is None else None
+        if plan is None:
             slices = ArraySlices(Operands(values, where), 0, options)
             return VALUE.of_slices(slices, options)["value"][0]
 
-        plan = _plan(self, values.size)
-        if not plan:
-            return math.nan
         sample = passes.Slices(values, 0, ordered=self._splits)
         sample.workers = threads_for(values.size, options.workers)
         # The estimate from the first part of a split sample is the center for the second.
@@ -65,14 +62,14 @@ class OneSample:
 
 @lru_cache(maxsize=1024)  # enough for the sizes of a frame's groups
 @np.errstate(all="ignore")
-def _plan(sample: OneSample, n: int) -> tuple[_Pass, ...]:
-    """The passes of `known_moment` or `known_split` on n values. Empty if n cannot be split."""
+def _plan(sample: OneSample, n: int) -> tuple[_Pass, ...] | None:
+    """The passes of `known_moment` or `known_split` on n values. None if n cannot be split."""
     options = sample.options
     if not options.splits:
         return (_Pass(None, for_second_moment(Extent.of_one_sample(n), options)),)
     m = first_part(options.split, float(n))
     if m < 1:
-        return ()
+        return None
     head, tail = Extent.of_one_sample(int(m)), Extent.of_one_sample(n - int(m))
     about_pilot, _ = for_root_moment(tail, options, root_moment_about_pilot(options, m))
     return _Pass((0.0, m), for_second_moment(head, options)), _Pass((m, float(n)), about_pilot)

@@ -123,9 +123,16 @@ cdef class QuickMean:
 
     cdef object other_estimate(self, cnp.ndarray array, mask, int type_number):
         cdef double value = self.one_sample.value(array, mask)
-        # NaN may need a warning, and so may a value that overflows a float32.
-        cdef double rounded = <float>value if type_number == cnp.NPY_FLOAT else value
-        return as_scalar(value, type_number) if isfinite(rounded) else None
+        if isnan(value) and self.nan_may_need_a_report(mask):
+            return None
+        # The general route says whether an overflow gets a warning.
+        if type_number == cnp.NPY_FLOAT and isfinite(value) and not isfinite(<float>value):
+            return None
+        return as_scalar(value, type_number)
+
+    cdef bint nan_may_need_a_report(self, mask) noexcept:
+        """Of an empty slice, or of a NaN that `nan_policy` forbids."""
+        return mask is not None or not self.propagates_nan
 
     cdef object fit(self, cnp.ndarray array, mask, bint each_row, int type_number,
                     c.c_bool *erased):
@@ -151,8 +158,7 @@ cdef class QuickMean:
             if isfinite(<float>value):
                 return as_scalar(value, type_number)
 
-        cdef bint nan_may_need_a_report = mask is not None or not self.propagates_nan
-        if nan_may_need_a_report and each_row and size > LARGEST_REPEATED:
+        if self.nan_may_need_a_report(mask) and each_row and size > LARGEST_REPEATED:
             return None
         cdef int kept_axes = 1 if each_row else 0
         cdef Slices slices = self.slices_of(array, kept_axes, mask)
@@ -165,7 +171,7 @@ cdef class QuickMean:
         slices.fulfil(&request)
 
         cdef c.sm_run results = c.sm_run(cnp.PyArray_BYTES(values), slices.slices.count, float32)
-        if nan_may_need_a_report and has_nan(results):
+        if self.nan_may_need_a_report(mask) and has_nan(results):
             return None
         return values if each_row else as_scalar(c.sm_item(results.start, 0, float32), type_number)
 

@@ -165,7 +165,8 @@ class Sequence(Adapter):
     def holds_booleans(self, a: Any) -> bool:
         shape, first = _first(a)
         items = _items(a, len(shape))
-        if is_container(type(first)):
+        kind: type = type(first)
+        if is_container(kind):
             return all(holds_booleans(item) is True for item in items)
         return objects.are_booleans(items)
 
