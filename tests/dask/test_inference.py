@@ -12,6 +12,9 @@ da = pytest.importorskip("dask.array")
 dd = pytest.importorskip("dask.dataframe")
 pd = pytest.importorskip("pandas")
 
+# Some weights here are heavy on purpose. test_gentle.py tests when that warns.
+pytestmark = pytest.mark.filterwarnings("ignore:the default has clipped a row")
+
 # The reduced axes in several chunks, and in one.
 layouts = pytest.mark.parametrize(
     ("chunks", "axis"), [((40, 2), None), (((50, 0, 70), 2), 0), ((50, 3), 1), (-1, 0)]
