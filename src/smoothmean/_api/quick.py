@@ -14,7 +14,7 @@ import numpy as np
 
 from smoothmean._core import passes
 from smoothmean._engine.one_sample import OneSample
-from smoothmean._engine.options import IMMUTABLE, Options, parse_options
+from smoothmean._engine.options import IMMUTABLE, Options, check_options
 from smoothmean._engine.statistics import DETAILS, Fields
 from smoothmean._hosts.adapter import adapter_of
 from smoothmean._util.threads import threads_for
@@ -46,14 +46,19 @@ def by_name(options: tuple[Any, ...]) -> Any:
     return dict(zip(OPTION_NAMES, options, strict=True))
 
 
+def _new_route(given: Any) -> passes.QuickMean:
+    return passes.QuickMean(OneSample(check_options(**given)), threads_for, report_erasure)
+
+
+# `estimate` has its options by name, and `mean` by position, which is quicker to look up.
 @lru_cache(maxsize=256, typed=True)
 def _route_by_name(**given: Any) -> passes.QuickMean:
-    return passes.QuickMean(OneSample(parse_options(**given)), threads_for, report_erasure)
+    return _new_route(given)
 
 
 @lru_cache(maxsize=256, typed=True)
 def _route_by_position(*given: Any) -> passes.QuickMean:
-    return _route_by_name(**by_name(given))
+    return _new_route(by_name(given))
 
 
 def _mean_of_container(

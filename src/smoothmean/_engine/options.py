@@ -184,10 +184,11 @@ def _moment(name: str, value: object) -> PerSlice | None:
 
 def parse_options(**given: Unpack[MeanOptions]) -> Options:
     # Arrays and tensors can change, so only plain values are remembered.
-    return (_parse_once if IMMUTABLE.issuperset(map(type, given.values())) else _parse)(**given)
+    is_plain = IMMUTABLE.issuperset(map(type, given.values()))
+    return _parse_once(**given) if is_plain else check_options(**given)
 
 
-def _parse(
+def check_options(
     *,
     nan_policy: NanPolicy = "propagate",
     delta: float = 0.01,
@@ -245,4 +246,4 @@ def _parse(
 
 _NUMBERS = bool, int, float, np.int64, np.float32, np.float64
 IMMUTABLE: set[type] = {str, type(None), *_NUMBERS, *get_args(Noise)}
-_parse_once: Callable[..., Options] = lru_cache(maxsize=128, typed=True)(_parse)
+_parse_once: Callable[..., Options] = lru_cache(maxsize=128, typed=True)(check_options)
