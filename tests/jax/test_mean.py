@@ -68,6 +68,16 @@ def test_long_slices_of_float16_with_every_option(rng):
     np.testing.assert_array_equal(mean(x, (2, 0), True, **options), expected, strict=True)
 
 
+def test_a_large_array_on_one_cpu_goes_in_blocks(rng, monkeypatch):
+    """The last block overlaps the one before it."""
+    monkeypatch.setattr("smoothmean.jax._mean._is_on_one_cpu", lambda: True)
+    monkeypatch.setattr("smoothmean.jax._mean._VALUES_IN_A_BLOCK", 500)
+    x = rng.standard_t(1.5, (2, 17, 53)).astype(np.float32)
+    compiled = jax.jit(partial(mean, axis=1)).lower(x).compile()
+    assert "while" in compiled.as_text()
+    np.testing.assert_allclose(compiled(x), sm.mean(x, 1), atol=1e-6)
+
+
 def test_no_axes_and_scalars(x):
     np.testing.assert_array_equal(mean(x, ()), x)
     assert jax.eval_shape(lambda: mean(2.5)).shape == ()

@@ -15,19 +15,12 @@ Arrays = Sequence[jax.Array]
 # On the CPU, XLA runs a reduction on vectors only if it can unroll it, which it does while the rows
 # times the operations for each stay small. So rows are reduced a few at a time, in stages.
 _ROWS_IN_A_SUM = 16
-_ROWS_IN_A_MERGE = {
-    1: 16,
-    2: 16,
-    3: 16,
-    4: 8,
-    5: 4,
-    6: 4,
-    7: 2,
-    8: 2,
-    9: 2,
-}  # by the length of the lists
+_ROWS_IN_A_MERGE = {1: 16, 2: 16, 3: 16, 4: 8, 5: 4, 6: 4}  # by the length of the lists
 # Each stage adds to the time that compiling takes, and longer slices suit XLA's own reductions.
 _MOST_STAGES = 3
+# A lone slice has no neighbours to fill vectors with, so stages gain it nothing. A short one gets
+# them all the same, since vmap may be hiding its neighbours, as with a gradient for each sample.
+_LONGEST_LONE_SLICE_IN_STAGES = 64
 
 
 def _reduce_in_stages(
@@ -45,25 +38,37 @@ def _reduce_in_stages(
             return [*combine(first[:1], second[:1]), *combine(first[1:], second[1:])]
 
         return [jnp.maximum(*_reduce_in_stages([*arrays] * 2, neutral, combine_twice, most_rows))]
-    start = tuple(np.array(neutral, array.dtype) for array in arrays)
 
     def reduce(arrays: Arrays, axis: int) -> Arrays:
+        start = tuple(np.array(neutral, array.dtype) for array in arrays)
         reduced: Arrays = jax.lax.reduce(
             tuple(arrays), start, lambda a, b: tuple(combine(a, b)), (axis,)
         )
         return reduced
 
-    while (length := len(arrays[0])) > most_rows:
-        groups = math.ceil(length / most_rows)
-        rows = math.ceil(length / groups)
-        padding = [(0, groups * rows - length, 0)] + [(0, 0, 0)] * (arrays[0].ndim - 1)
-        padded = [jax.lax.pad(array, start[0], padding) for array in arrays]
-        arrays = reduce([array.reshape(groups, rows, *array.shape[1:]) for array in padded], 1)
-    return reduce(arrays, 0)
+    def in_stages(arrays: Arrays) -> Arrays:
+        return _reduce_in_stages(arrays, neutral, combine, most_rows)
+
+    length, others = len(arrays[0]), arrays[0].shape[1:]
+    if length <= most_rows:
+        return reduce(arrays, 0)
+    # Padding would keep XLA from using vectors, so rows that fill no group are reduced apart.
+    divisors = [rows for rows in range(most_rows // 2 + 1, most_rows + 1) if length % rows == 0]
+    rows = max(divisors, default=most_rows)
+    groups = length // rows
+    if length > groups * rows:
+        whole = in_stages([array[: groups * rows] for array in arrays])
+        return combine(whole, in_stages([array[groups * rows :] for array in arrays]))
+    return in_stages(reduce([array.reshape(groups, rows, *others) for array in arrays], 1))
+
+
+def _suits_stages(x: jax.Array, most_rows: int) -> bool:
+    is_long_and_alone = x.size == len(x) > _LONGEST_LONE_SLICE_IN_STAGES
+    return 0 < len(x) <= most_rows**_MOST_STAGES and not is_long_and_alone
 
 
 def _totals(arrays: Arrays) -> Arrays:
-    if not 0 < len(arrays[0]) <= _ROWS_IN_A_SUM**_MOST_STAGES:
+    if not _suits_stages(arrays[0], _ROWS_IN_A_SUM):
         return [jnp.sum(array, 0, array.dtype) for array in arrays]
 
     def add(first: Arrays, second: Arrays) -> Arrays:
@@ -74,7 +79,7 @@ def _totals(arrays: Arrays) -> Arrays:
 
 def _outermost(x: jax.Array, count: int, largest: bool) -> jax.Array:
     most_rows = _ROWS_IN_A_MERGE.get(count, 0)
-    if len(x) <= most_rows**_MOST_STAGES:
+    if _suits_stages(x, most_rows):
         # Each value starts as a list of its own, filled up with values that any other beats.
         beaten = -math.inf if largest else math.inf
         lists = [x] + [jnp.full_like(x, beaten)] * (count - 1)
@@ -91,4 +96,12 @@ def _outermost(x: jax.Array, count: int, largest: bool) -> jax.Array:
     return values if largest else -values
 
 
-LIBRARY = Library(jnp, jax.lax.stop_gradient, _totals, _outermost)
+@jax.custom_jvp
+def _change_in(x: jax.Array) -> jax.Array:
+    """Unlike x − stop_gradient(x), this lets the compiler drop whatever serves only to form x."""
+    return jnp.zeros_like(x)
+
+
+_change_in.defjvp(lambda x, change: (_change_in(x[0]), change[0]))
+
+LIBRARY = Library(jnp, jax.lax.stop_gradient, _change_in, _totals, _outermost)

@@ -1,6 +1,7 @@
 """The default and the gentle mean of JAX arrays."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,40 +14,66 @@ from smoothmean._for_integrations import array_api
 from smoothmean._util import checks
 from smoothmean.jax._library import LIBRARY
 
-
-@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def _estimate(x: jax.Array, axes: array_api.Axes, rule: array_api.Rule) -> jax.Array:
-    value: jax.Array = array_api.mean(LIBRARY, x, axes, rule, differentiable=False)
-    return value
-
-
-@_estimate.defjvp
-def _estimate_and_its_change(
-    axes: array_api.Axes, rule: array_api.Rule, x: tuple[jax.Array], change: tuple[jax.Array]
-) -> Any:
-    """JAX calls this only for a derivative, so nothing else pays for tracing and compiling it."""
-    function = partial(array_api.mean, LIBRARY, axes=axes, rule=rule, differentiable=True)
-    return jax.jvp(function, x, change)
+# On the CPU, XLA allocates its working memory anew for each call, up to twice the input's size.
+# Over 32 MB, that comes as fresh pages from the system, which take longer than all the arithmetic.
+_VALUES_IN_A_BLOCK = 2**20
 
 
 # Compiled as a whole, like jax.numpy's own functions: else each operation is, for each new shape.
-@partial(jax.jit, static_argnums=(1, 2, 3))
+@partial(jax.jit, static_argnums=(1, 2, 3, 4))
 def _compiled_mean(
-    x: jax.Array, axes: array_api.Axes, keepdims: bool, rule: array_api.Rule
+    x: jax.Array, axes: array_api.Axes, keepdims: bool, rule: array_api.Rule, differentiable: bool
 ) -> jax.Array:
+    estimate = partial(array_api.mean, LIBRARY, axes=axes, rule=rule, differentiable=differentiable)
     sharding = jax.typeof(x).sharding
     if sharding.mesh.explicit_axes:
         # An explicit mesh wants the sharding of every step spelled out. We name only the result's,
         # which is that of jnp.mean, and leave the steps to the compiler.
         kept = [entry for axis, entry in enumerate(sharding.spec) if axis not in axes]
         value = jax.sharding.auto_axes(
-            lambda x: _estimate(x, axes, rule),
+            estimate,
             axes=sharding.mesh.explicit_axes,
             out_sharding=jax.NamedSharding(sharding.mesh, jax.P(*kept)),
         )(x)
+    elif x.size > 2 * _VALUES_IN_A_BLOCK and not differentiable and _is_on_one_cpu():
+        value = _in_blocks(estimate, x, axes)
     else:
-        value = _estimate(x, axes, rule)
+        value = estimate(x)
     return jnp.expand_dims(value, axes) if keepdims else value
+
+
+def _is_on_one_cpu() -> bool:
+    """Elsewhere an array may be sharded, which a loop over its blocks would undo."""
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def _in_blocks(estimate: Callable[[jax.Array], Any], x: jax.Array, axes: array_api.Axes) -> Any:
+    """Estimates a few slices at a time, along the longest of the axes that are kept."""
+    kept = [axis for axis in range(x.ndim) if axis not in axes]
+    if not kept:
+        return estimate(x)
+    along = max(kept, key=lambda axis: x.shape[axis])
+    blocks = min(math.ceil(x.size / _VALUES_IN_A_BLOCK), x.shape[along])
+    length = math.ceil(x.shape[along] / blocks)
+
+    def add_block(block: jax.Array, values: jax.Array) -> jax.Array:
+        # A last block that would run over the end is moved back, both to be read and to be written.
+        some = estimate(jax.lax.dynamic_slice_in_dim(x, block * length, length, along))
+        return jax.lax.dynamic_update_slice_in_dim(values, some, block * length, kept.index(along))
+
+    values = jnp.zeros_like(x, shape=[x.shape[axis] for axis in kept])
+    return jax.lax.fori_loop(0, blocks, add_block, values)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _traced_mean(x: jax.Array, options: tuple[Any, ...]) -> Any:
+    """Under a transform. Only one that takes a derivative pays for tracing and compiling it."""
+    return _compiled_mean(x, *options, False)
+
+
+@_traced_mean.defjvp
+def _(options: tuple[Any, ...], x: tuple[jax.Array], change: tuple[jax.Array]) -> Any:
+    return jax.jvp(lambda x: _compiled_mean(x, *options, True), x, change)
 
 
 def mean(
@@ -140,5 +167,10 @@ def mean(
         return jnp.mean(x, axes, np.float32, keepdims=keepdims)
     if not jnp.issubdtype(dtype, jnp.floating):
         dtype = np.dtype(np.float64 if dtype.itemsize == 8 else np.float32)
-    result: jax.Array = _compiled_mean(jnp.asarray(x, dtype), axes, keepdims, rule)
+    values = jnp.asarray(x, dtype)
+    result: jax.Array
+    if isinstance(values, jax.core.Tracer):
+        result = _traced_mean(values, (axes, keepdims, rule))
+    else:  # the wrapper would take longer than a small mean does
+        result = _compiled_mean(values, axes, keepdims, rule, False)
     return result

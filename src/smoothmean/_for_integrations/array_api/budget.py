@@ -83,7 +83,8 @@ def _share_of(xp: Any, count: Array, share: float, length: int) -> Array:
     bits = 20
     while bits > 1 and 2**bits * length > xp.iinfo(count.dtype).max:
         bits -= 1
-    digits, rest = [], share * JUST_OVER_ONE
+    digits: list[int] = []
+    rest = share * JUST_OVER_ONE
     while rest > 0 and len(digits) * bits < 100:  # further digits cannot reach a whole number
         digits.append(math.floor(rest * 2**bits))
         rest = rest * 2**bits - digits[-1]

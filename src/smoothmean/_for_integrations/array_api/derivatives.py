@@ -5,16 +5,19 @@ held fixed, the estimate is a smooth function of a few sums over all the values,
 differentiates that. So nothing passes through a selection, and equal values get equal derivatives.
 """
 
+from typing import Any
+
 from smoothmean._for_integrations.array_api.fit import (
     FAR,
     Fit,
     clipped,
     faded,
     gentle_reach,
+    limited,
     nearer_extreme,
 )
 from smoothmean._for_integrations.array_api.library import Array, Library
-from smoothmean._for_integrations.array_api.summary import Summary, shares_in_bulk, without
+from smoothmean._for_integrations.array_api.summary import Frame, Summary, shares_in_bulk, without
 
 # A value whose square is within this many rounding errors of the knee's counts as inside the knee.
 # Tied values often lie exactly there, and rounding must not decide their derivatives.
@@ -25,26 +28,23 @@ def with_derivatives(
     library: Library, x: Array, summary: Summary, fitted: Fit, gentle: bool
 ) -> Array:
     """`fitted.value`, as a function of the slices `x`."""
-    xp, budget, frame = library.xp, summary.budget, summary.frame
+    xp, budget = library.xp, summary.budget
+    change_in = library.change_in
     is_omitted = xp.isnan(x) if budget.omits_nan else None
 
     def total(terms: Array) -> Array:
         return xp.sum(without(xp, terms, is_omitted, 0.0), axis=0)
 
-    def change_in(value: Array) -> Array:
-        """Zero, with the derivatives of `value`."""
-        return value - library.stop_gradient(value)
-
     # NaN anywhere on the way would spoil the derivatives, even in a branch that is not taken.
+    summary, knee_squared = _harmless_if_defeated(xp, summary, fitted)
+    frame = summary.frame
     is_unused = summary.is_defeated if is_omitted is None else summary.is_defeated | is_omitted
-    measured = xp.clip(frame.measure(xp.where(is_unused, frame.origin, x)), -FAR, FAR)
+    measured = limited(xp, frame.measure(xp.where(is_unused, frame.origin, x)), FAR)
     constants = library.stop_gradient(x)
-    summary = summary._replace(center=xp.where(summary.is_defeated, 0.0, summary.center))
-    knee_squared = xp.where(summary.is_defeated, 0.0, fitted.knee_squared)
 
     # The center is a weighted mean.
     shares = shares_in_bulk(
-        xp, constants, summary.lows, summary.highs, summary.is_held,
+        library, constants, summary.lows, summary.highs, summary.is_held,
         summary.bulk_low, summary.bulk_high,
     )  # fmt: skip
     shift = change_in(total(shares * measured)) / (budget.count - 2 * budget.trimmed)
@@ -75,6 +75,23 @@ def with_derivatives(
 
     # An estimate that is not finite is the plain mean, and has that mean's derivatives. The values
     # are divided first, so that finite ones cannot overflow against the infinities.
-    plain = total(x / budget.count)
-    is_plain = ~xp.isfinite(fitted.value) & ~xp.isfinite(plain)
-    return xp.where(is_plain, plain, fitted.value + change)
+    plain_change = change_in(total(x / budget.count))
+    return fitted.value + xp.where(xp.isfinite(fitted.value), change, plain_change)
+
+
+def _harmless_if_defeated(xp: Any, summary: Summary, fitted: Fit) -> tuple[Summary, Array]:
+    """The summary and the knee's square, with those of zeros in the place of a defeated slice's."""
+
+    def harmless(value: Array, stand_in: float = 0.0) -> Array:
+        return xp.where(summary.is_defeated, stand_in, value)
+
+    origin, shrink, per_unit = summary.frame
+    summary = summary._replace(
+        frame=Frame(harmless(origin), shrink, harmless(per_unit, 1.0)),
+        center=harmless(summary.center),
+        lows=harmless(summary.lows),
+        highs=harmless(summary.highs),
+        bulk_low=harmless(summary.bulk_low),
+        bulk_high=harmless(summary.bulk_high),
+    )
+    return summary, harmless(fitted.knee_squared)

@@ -8,7 +8,7 @@ import math
 from typing import Any, NamedTuple
 
 from smoothmean._for_integrations.array_api.library import Array, Library
-from smoothmean._for_integrations.array_api.summary import Summary, rows_at
+from smoothmean._for_integrations.array_api.summary import FEW_EXTREMES, Summary, rows_at, without
 
 # In the frame's unit, this lies beyond any knee, and its square is still a float32.
 FAR = 2.0**50
@@ -56,16 +56,33 @@ def _knee_squared(library: Library, summary: Summary, lows: Array, highs: Array)
     (nearer,) = library.totals([xp.minimum(below, above)])
     descending = library.outermost(xp.maximum(below, above), budget.per_side, True)
 
-    # Row j of `sums` leaves out the j largest squares. They are added from the smallest up.
-    terms = xp.concat([(summary.s2 + nearer)[None], xp.flip(descending, axis=0)], axis=0)
-    sums = xp.flip(xp.cumulative_sum(terms, axis=0), axis=0)
-    remaining = (budget.trimmed - xp.astype(library.places(sums), sums.dtype)) + budget.spare
-    return library.least(xp.where(remaining > 0, sums / remaining, math.inf))
+    def candidate(total: Array, j: Any) -> Array:
+        remaining = (budget.trimmed - j) + budget.spare
+        # Omitted NaN may have left a slice with a budget below j.
+        is_over = remaining <= 0 if budget.omits_nan else None
+        return without(xp, total / remaining, is_over, math.inf)
+
+    # The squares are added from the smallest up, so that none is ever taken out of a sum.
+    total = summary.s2 + nearer
+    least = candidate(total, budget.per_side)
+    if budget.per_side <= FEW_EXTREMES:  # whole rows, one by one, which compilers fuse
+        for j in reversed(range(budget.per_side)):
+            total = total + descending[j]
+            least = xp.minimum(least, candidate(total, j))
+        return least
+    totals = total + xp.flip(xp.cumulative_sum(xp.flip(descending, axis=0), axis=0), axis=0)
+    every_j = xp.astype(library.places(totals), totals.dtype)
+    return xp.minimum(least, library.least(candidate(totals, every_j)))
+
+
+def limited(xp: Any, x: Array, limit: float) -> Array:
+    """Clips to ±limit. The derivative of `clip` weighs ties, and costs JAX several more passes."""
+    return xp.where(xp.abs(x) > limit, xp.sign(x) * limit, x)
 
 
 def clipped(xp: Any, d: Array, knee: Array) -> Array:
     """What a distance counts for in the default: s·ψ(d/s) at s = τ/√2. A knee of 0 gives 0."""
-    u = xp.clip(d / xp.where(knee > 0, knee, 1.0), -1.0, 1.0)
+    u = limited(xp, d / xp.where(knee > 0, knee, 1.0), 1.0)
     return knee * (u - u * u * u / 3)
 
 

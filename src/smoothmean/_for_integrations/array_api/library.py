@@ -7,13 +7,15 @@ Array: TypeAlias = Any
 
 
 class Library(NamedTuple):
-    """An array API namespace, and the reductions that each library does best in its own way.
+    """An array API namespace, and the operations that each library does best in its own way.
 
-    The reductions run down axis 0, and are never differentiated.
+    The two reductions run down axis 0, and are never differentiated.
     """
 
     xp: Any
     stop_gradient: Callable[[Array], Array]
+    # Zero, with the derivatives of its argument. If that is not finite, it may come back itself.
+    change_in: Callable[[Array], Array]
     # The sum of each of several arrays of one shape.
     totals: Callable[[Sequence[Array]], Sequence[Array]]
     # `outermost(x, count, largest)` has the `count` largest or smallest values as its rows, the

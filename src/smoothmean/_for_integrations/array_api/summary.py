@@ -9,7 +9,7 @@ from smoothmean._for_integrations.array_api.library import Array, Library
 # Backward passes carry multiples of the unit, which therefore stays this far below overflow.
 _HEADROOM = 2.0**16
 # With up to this many extremes a side, taking them out of a sum again costs less than a digit.
-_FEW_EXTREMES = 8
+FEW_EXTREMES = 8
 
 
 class Frame(NamedTuple):
@@ -80,21 +80,22 @@ def summarize(library: Library, x: Array, budget: Budget) -> Summary:
         | xp.isinf(bulk_high)
         | (infinities[0] + infinities[1] > k)
     )
-    bulk_low, bulk_high = (xp.where(is_defeated, 0.0, end) for end in (bulk_low, bulk_high))
+
     # The point of the bulk's range that is nearest to 0 makes no value of the bulk larger.
     origin = xp.clip(xp.zeros_like(bulk_low), bulk_low, bulk_high)
-    lows, highs = (xp.where(is_held & ~is_defeated, side, origin) for side in (lows, highs))
+    if budget.omits_nan:
+        lows, highs = xp.where(is_held, lows, origin), xp.where(is_held, highs, origin)
     frame = _frame(library, origin, lows, highs, bulk_low, bulk_high)
 
     # With the extremes moved to the bulk's ends, a sum over all values is the bulk's sum and k
     # times each end. That needs no test for ties, which a compiler could spoil by forming x twice.
     moved = frame.measure(xp.clip(x, bulk_low, bulk_high))
     low, high = frame.measure(bulk_low), frame.measure(bulk_high)
-    if budget.per_side <= _FEW_EXTREMES:
+    if budget.per_side <= FEW_EXTREMES:
         (total,) = library.totals([without(xp, moved, is_omitted, 0.0)])
         total = total - k * (low + high)
     else:
-        shares = shares_in_bulk(xp, x, lows, highs, is_held, bulk_low, bulk_high)
+        shares = shares_in_bulk(library, x, lows, highs, is_held, bulk_low, bulk_high)
         (total,) = library.totals([without(xp, shares * moved, is_omitted, 0.0)])
     center = total / (budget.count - 2 * k)
 
@@ -118,12 +119,12 @@ def _frame(
     """One in which the knee is near 1 or above, so that no square that matters leaves the range."""
     xp = library.xp
     one = xp.ones_like(origin)
-    shrunk = Frame(origin, xp.where(xp.abs(origin) > 1, 0.5, one), one)
-    # The spread is the greatest distance but for the k that may be clipped.
-    spread = farthest = xp.maximum(-shrunk.measure(bulk_low), shrunk.measure(bulk_high))
+    # The spread is the greatest distance but for the k that may be clipped. It may overflow, as
+    # the unit has an upper limit anyway.
+    spread = farthest = xp.maximum(origin - bulk_low, bulk_high - origin)
     if lows.shape[0]:
         # Of two extremes that are k places apart, exactly one is among the k farthest.
-        below, above = -shrunk.measure(lows), shrunk.measure(highs)
+        below, above = origin - lows, highs - origin
         spread = xp.maximum(spread, library.greatest(xp.minimum(below, above)))
         farthest = library.greatest(xp.maximum(below, above))
     # With no spread, no square matters. The gentle mean then judges by the size of the center, or,
@@ -132,21 +133,26 @@ def _frame(
     # Neither the unit nor its reciprocal may be denormal, as compilers flush those to 0.
     tiny = float(xp.finfo(origin.dtype).smallest_normal)
     unit = xp.clip(xp.where(spread > 0, spread, size), tiny, 1 / (tiny * _HEADROOM))
-    return Frame(origin, shrunk.shrink, 1 / unit)
+    return Frame(origin, xp.where(xp.abs(origin) > 1, 0.5, one), 1 / unit)
 
 
 def shares_in_bulk(
-    xp: Any, x: Array, lows: Array, highs: Array, is_held: Array, low: Array, high: Array
+    library: Library, x: Array, lows: Array, highs: Array, is_held: Array, low: Array, high: Array
 ) -> Array:
     """Each value's weight in the trimmed mean. Values tied at an end share what is left there."""
+    xp = library.xp
+    all_ties = library.totals([xp.astype(x == end, xp.int32) for end in (low, high)])
+    trimmed_ties = library.totals(
+        [
+            xp.astype(is_held & (lows == end), xp.int32)
+            + xp.astype(is_held & (highs == end), xp.int32)
+            for end in (low, high)
+        ]
+    )
     shares = xp.astype(xp.clip(x, low, high) == x, x.dtype)
-    for end in (low, high):
-        at_end = x == end
-        ties = xp.sum(at_end, axis=0)
-        left = ties
-        for side in (lows, highs):
-            left = left - xp.sum(is_held & (side == end), axis=0)
-        shares = xp.where(at_end, xp.astype(left, x.dtype) / xp.astype(ties, x.dtype), shares)
+    for end, ties, trimmed in zip((low, high), all_ties, trimmed_ties, strict=True):
+        share = xp.astype(ties - trimmed, x.dtype) / xp.astype(ties, x.dtype)
+        shares = xp.where(x == end, share, shares)
     return shares
 
 

@@ -18,7 +18,7 @@ _LONGEST_MERGED_SLICE = 256
 
 
 def mean(x: Tensor, axes: Axes, rule: Rule) -> Tensor:
-    library = Library(namespace, torch.detach, _totals, _outermost)
+    library = Library(namespace, torch.detach, _change_in, _totals, _outermost)
     value: Tensor = array_api.mean(library, x, axes, rule, differentiable=may_be_differentiated(x))
     return value
 
@@ -31,6 +31,10 @@ def slopes(x: Tensor, gradient: Tensor, axes: Axes, rule: Rule) -> Tensor:
         x = x.view_as(x) if x.requires_grad else x.detach().requires_grad_()
         value = mean(x, axes, rule)
     return torch.autograd.grad(value, x, gradient, create_graph=needs_graph)[0]
+
+
+def _change_in(x: Tensor) -> Tensor:
+    return x - x.detach().nan_to_num(0.0, 0.0, 0.0)
 
 
 def _totals(tensors: Sequence[Tensor]) -> list[Tensor]:
