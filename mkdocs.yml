@@ -24,6 +24,7 @@ nav:
       - reference/inputs.md
       - reference/dask.md
       - reference/pytorch.md
+      - reference/devices.md
       - reference/mathematics.md
       - reference/summary-format.md
       - reference/upgrading.md

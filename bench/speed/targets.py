@@ -87,7 +87,7 @@ TARGETS = {
     "test_differentiable.py::test_torch[gradients]": Target(3, 1.2),
     "test_differentiable.py::test_torch[gradients, with backward]": Target(6, 3),
     "test_differentiable.py::test_torch[losses, with backward]": Target(3, 2),
-    "test_differentiable.py::test_torch_on_a_gpu[*]": Target(1.5, 1.1),
+    "test_gpu.py::test_kernel[*]": Target(1.5, 1.1),
     "test_differentiable.py::test_jax_beside_the_core[8]": Target(8, 3),
     "test_differentiable.py::test_jax_beside_the_core[30]": Target(25, 3),
     # Inputs that cannot be read in place.

@@ -39,22 +39,19 @@ def test_torch(race, rng, shape, backward):
     )
 
 
-@pytest.mark.parametrize("rows", [8, 32, 64, 256])
-def test_torch_on_a_gpu(race, rows):
+@pytest.mark.parametrize("rows", [8, 30])
+def test_torch_under_vmap(race, rng, rows):
     torch = pytest.importorskip("torch")
-    if not torch.cuda.is_available():
-        pytest.skip("there is no GPU")
     from smoothmean.torch import mean
 
-    # 512 MB, which is far beyond any GPU's cache, and takes much longer to read than a launch.
-    x = torch.empty(rows, 2**27 // rows, device="cuda").log_normal_(0, 1)
-
-    def wait_for(function):
-        function(x, 0)
-        torch.cuda.synchronize()
-
-    label = f"smoothmean.torch.mean on a GPU, float32, {rows} rows"
-    race(label, partial(wait_for, mean), partial(wait_for, torch.mean), name="torch.mean")
+    torch.set_num_threads(1)
+    x = heavy_tailed(rng, (rows, 10**6 // rows), np.float32)
+    race(
+        f"smoothmean.torch.mean under vmap, {rows} rows",
+        partial(torch.vmap(mean, 1), torch.from_numpy(x)),
+        partial(sm.mean, x, 0, workers=1),
+        name="sm.mean",
+    )
 
 
 @every_shape
