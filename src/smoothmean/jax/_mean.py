@@ -33,7 +33,7 @@ def _compiled_mean(
         value = jax.sharding.auto_axes(
             estimate,
             axes=sharding.mesh.explicit_axes,
-            out_sharding=jax.NamedSharding(sharding.mesh, jax.P(*kept)),
+            out_sharding=jax.NamedSharding(sharding.mesh, jax.P(*kept)),  # type: ignore[no-untyped-call]
         )(x)
     elif x.size > 2 * _VALUES_IN_A_BLOCK and not differentiable and _is_on_one_cpu():
         value = _in_blocks(estimate, x, axes)

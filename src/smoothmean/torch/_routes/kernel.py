@@ -59,6 +59,7 @@ def mean(x: Tensor, axes: Axes, rule: Rule) -> Tensor:
     # This copies only if the strides of neighbouring axes cannot be merged.
     arranged = x.permute(*stacked, *axes, *columns).reshape(-1, n, width).resolve_neg()
 
+    means: Tensor
     if torch.compiler.is_compiling() or (x.requires_grad and torch.is_grad_enabled()):
         means = _means_operator(arranged, rule.delta, float(rule.outliers), rule.gentle)
     else:  # an operator's dispatch can take as long as the kernel
