@@ -53,6 +53,7 @@ plugins:
             docstring_style: numpy
             docstring_section_style: list
             filters: public
+            heading_level: 3
             inherited_members: true
             merge_init_into_class: true
             separate_signature: true

@@ -104,3 +104,11 @@ def test_the_check_finds_what_is_missing():
         "the section Returns",
         "a doctest",
     ]
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_the_api_page_lists_each_public_name_once(name):
+    module = pytest.importorskip(name, exc_type=ImportError)
+    page = (Path(__file__).parents[1] / "docs/reference/api.md").read_text("utf-8")
+    listed = re.findall(rf"^::: {re.escape(name)}\.(\w+)$", page, re.MULTILINE)
+    assert sorted(listed) == sorted(set(module.__all__) - {"__version__"})

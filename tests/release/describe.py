@@ -10,6 +10,7 @@ MODULES = {
     "smoothmean": "smoothmean",
     "smoothmean.gradient": "smoothmean",
     "smoothmean.baselines": "smoothmean",
+    "smoothmean.benchmark": "smoothmean",
     "smoothmean.torch": "torch",
     "smoothmean.jax": "jax",
     "smoothmean.sklearn": "sklearn",

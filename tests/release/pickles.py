@@ -9,6 +9,7 @@ from smoothmean.gradient import Aggregator
 from .program import (
     NOISE_OBJECTS,
     analyze,
+    combined_updates,
     fitted_models,
     guarded_model,
     heavy,
@@ -69,4 +70,5 @@ PICKLED = {
         lambda pairs: [(analyze(metric)._asdict(), result._asdict()) for metric, result in pairs],
         needs="tea_tasting",
     ),
+    "combined": Pickled(combined_updates, lambda results: [(r.value, r.factors) for r in results]),
 }

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import smoothmean as sm
-from smoothmean import baselines
-from smoothmean.gradient import Aggregator, linear_gradient
+from smoothmean import baselines, benchmark
+from smoothmean.gradient import Aggregator, combine, linear_gradient
 
 NOISES = ("mult_b", "mult_g", "mult_w", "mult_s", "add_g", "add_w", "add_s")
 NOISE_OBJECTS = (
@@ -422,10 +422,103 @@ def watched_guard():
     yield "paused", [parameter.grad for parameter in model.parameters()]
 
 
+# Added by release 0.4.0.
+
+
+def gentle_means():
+    x, gentle = np.append(heavy(59), 1e4), {"gentle": True}
+    columns, labels = x.reshape(10, 6), np.arange(60) % 7
+    yield (
+        "mean",
+        [sm.mean(x, **gentle), sm.mean(x[-4:], **gentle), sm.mean(x, outliers=3, **gentle)],
+    )
+    yield "ties", [sm.mean(few, **gentle) for few in ([5] * 8 + [1, 400], [0] * 5 + [0.1, 9])]
+    yield "columns", sm.nanmean(columns.astype("f4"), 0, **gentle)
+    yield "estimate", sm.estimate(columns, 0, **gentle)
+    yield "soft_clip", sm.soft_clip(x[-9:], **gentle)
+    yield "average", sm.average(x, weights=heavy(60, seed=1), **gentle)
+    yield "groups", sm.group_mean(x, labels, weights=1 + labels, **gentle)
+    yield "windows", sm.rolling_mean(x[-20:], 7, **gentle)
+    summary = sm.Summary().update(x)
+    yield "summary", (summary.mean(**gentle), summary.estimate(**gentle))
+    yield "linear_gradient", linear_gradient(columns, heavy(10, seed=1), **gentle)
+    yield "booleans", (sm.mean(x > 99), sm.group_mean(x > 9, labels), sm.rolling_mean(x > 9, 58))
+    with pytest.warns(sm.ClippingWarning):
+        erased = sm.mean([5] * 8 + [1] * 2)
+    yield "a warning", erased
+
+
+def combined_updates():
+    updates = [{"w": heavy(3, 2, seed=i) ** 0.2, "steps": np.array(i)} for i in range(9)]
+    updates[4]["w"] = 30 * updates[4]["w"]
+    start = {"w": np.ones((3, 2)), "steps": np.array(0)}
+    return [
+        combine(updates),
+        combine(updates, range(1, 10), start=start, reach=4),
+        combine(updates, per_coordinate=True, outliers=1),
+    ]
+
+
+def senders():
+    yield "combine", [(found.value, found.factors) for found in combined_updates()]
+
+
+def benchmarks():
+    """The figures depend on NumPy's random streams and on the machine. Their names are promised."""
+    estimators = {"median": np.median}
+    table = benchmark.accuracy({"x": heavy(300)}, estimators, sizes=[10], trials=200, seed=1)
+    yield "estimators", [row["estimator"] for row in table.rows]
+    named = ("data", "n", "bias", "bias_se", "rmse", "rmse_se", "q99", "q99_low", "q99_high")
+    yield "types", [type(table.rows[0][name]).__name__ for name in named]
+    yield "printed", "median" in str(table)
+
+
+def gentle_on_torch():
+    torch = pytest.importorskip("torch")
+    from smoothmean.torch import mean, robust_backward
+
+    x = torch.tensor(np.vstack([with_nan(29, 2), [1e4, 1]]), requires_grad=True)
+    for gentle in (False, True):
+        columns = mean(x, 0, gentle=gentle, nan_policy="omit")
+        yield f"gentle={gentle}", (columns.detach(), torch.autograd.grad(columns.sum(), x))
+    model = torch.nn.Linear(3, 1).double()
+    torch.nn.utils.vector_to_parameters(torch.ones(4, dtype=torch.float64), model.parameters())
+    inputs, targets = torch.tensor(heavy(20, 3)), torch.tensor(heavy(20, 1, seed=1))
+    loss = robust_backward(model, torch.nn.MSELoss(), inputs, targets, gentle=True)
+    yield "robust_backward", (loss, [parameter.grad for parameter in model.parameters()])
+
+
+def gentle_on_jax():
+    jax = pytest.importorskip("jax")
+    from smoothmean.jax import mean
+
+    with jax.enable_x64():
+        x = jax.numpy.asarray(np.vstack([with_nan(29, 2), [1e4, 1]]))
+        results = [mean(x, 0, gentle=gentle, nan_policy="omit") for gentle in (False, True)]
+    yield "means", [np.asarray(result) for result in results]
+
+
+def guarded_ranks():
+    torch = pytest.importorskip("torch")
+    from smoothmean.torch import guard_ranks
+
+    dist = torch.distributed
+    dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+    try:
+        model = torch.nn.parallel.DistributedDataParallel(torch.nn.Linear(2, 1))
+        guard = guard_ranks(model, reach=12, hook=None, state=None)
+        model(torch.ones(3, 2)).sum().backward()
+        report = guard.report()
+    finally:
+        dist.destroy_process_group()
+    yield "one rank", (guard.factors, model.module.weight.grad, report.steps, list(report.ranks))
+
+
 PARTS = (
     *(means, estimates, bounds, formulas, groups, summaries, configuration, gradients, rivals),
     *(on_pandas, on_polars, on_xarray, on_dask, on_torch, on_sklearn),
     *(shares, weighted, windows, intervals, clipped, comparisons, on_more_hosts),
     *(differentiable, on_jax, guards),
     *(experiments, tail_intervals, on_tea_tasting, watched_guard),
+    *(gentle_means, senders, benchmarks, gentle_on_torch, gentle_on_jax, guarded_ranks),
 )

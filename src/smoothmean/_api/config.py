@@ -6,7 +6,7 @@ from smoothmean._core import passes
 from smoothmean._util import checks
 from smoothmean._util.threads import default_threads
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 
