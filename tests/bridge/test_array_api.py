@@ -48,7 +48,12 @@ class TorchOnADevice(Torch):
         function = self.function
 
         def without_the_core(*arguments, **options):
-            with mock.patch("smoothmean.torch._routes.core.takes", return_value=False):
+            # Small as they are, the slices are merged as large ones would be.
+            fewest = {"_FEWEST_MERGED_ON_THE_CPU": 0, "_FEWEST_MERGED_ELSEWHERE": 0}
+            with (
+                mock.patch("smoothmean.torch._routes.core.takes", return_value=False),
+                mock.patch.multiple("smoothmean.torch._routes.portable", **fewest),
+            ):
                 return function(*arguments, **options)
 
         self.function = without_the_core

@@ -21,8 +21,8 @@ def imported_without(monkeypatch):
     resolve_name, package = pkgutil.resolve_name, sys.modules["smoothmean"]
     monkeypatch.setattr(package, "torch", package.torch)
     for name in [name for name in sys.modules if name.startswith("smoothmean.torch")]:
-        # The guard registers an operator with PyTorch, which a second copy would take over.
-        if "._guard" not in name:
+        # These register operators with PyTorch, which a second copy would take over.
+        if "._guard" not in name and not name.endswith("._routes.kernel"):
             monkeypatch.delitem(sys.modules, name)
 
     def load(*paths):

@@ -9,12 +9,15 @@ from smoothmean._for_integrations import array_api
 from smoothmean._for_integrations.array_api import Axes, Library, Rule
 from smoothmean._for_integrations.array_api.library import merge_outermost
 from smoothmean.torch._routes import namespace
-from smoothmean.torch._routes.watchers import may_be_differentiated
+from smoothmean.torch._routes.watchers import may_be_differentiated, without_vmap
 
 # topk takes one slice at a time, which is slow if they are many and short. Merging whole rows is
-# quicker for lists and slices up to these lengths, though it takes more operations.
+# quicker for lists and slices up to these lengths.
 _LONGEST_MERGED_LIST = 6
 _LONGEST_MERGED_SLICE = 256
+# It takes about a hundred more operations, which only this many values repay. The figure for other
+# devices is an estimate: there, an operation on fewer is over before the next can be launched.
+_FEWEST_MERGED_ON_THE_CPU, _FEWEST_MERGED_ELSEWHERE = 2**15, 2**22
 
 
 def mean(x: Tensor, axes: Axes, rule: Rule) -> Tensor:
@@ -44,20 +47,30 @@ def _totals(tensors: Sequence[Tensor]) -> list[Tensor]:
 def _outermost(x: Tensor, count: int, largest: bool) -> Tensor:
     if count == 1:
         return x.amax(0, keepdim=True) if largest else x.amin(0, keepdim=True)
-    length = x.shape[0]
-    if _is_fixed(length) and length <= _LONGEST_MERGED_SLICE and count <= _LONGEST_MERGED_LIST:
+    if _suits_merging(x, count):
         return torch.cat(_merge_halves([x], count, largest))
     return torch.topk(x, count, 0, largest).values  # it counts NaN as the largest value
 
 
-def _is_fixed(length: int) -> bool:
-    """False if a graph is being traced for any length. Merging would tie it to one."""
+def _suits_merging(x: Tensor, count: int) -> bool:
+    length, values = x.shape[0], without_vmap(x).numel()
+    fewest = _FEWEST_MERGED_ON_THE_CPU if x.is_cpu else _FEWEST_MERGED_ELSEWHERE
+    return (
+        count <= _LONGEST_MERGED_LIST
+        and _is_fixed(length)
+        and length <= _LONGEST_MERGED_SLICE
+        and (not _is_fixed(values) or values >= fewest)
+    )
+
+
+def _is_fixed(size: int) -> bool:
+    """False if a graph is being traced for any size. A test of the size would tie it down."""
     if not torch.compiler.is_compiling():
-        return isinstance(length, int)
+        return isinstance(size, int)
     # This takes a second to import, unless the compiler has done so already.
     from torch.fx.experimental.symbolic_shapes import has_static_value
 
-    return has_static_value(length)
+    return has_static_value(size)
 
 
 def _merge_halves(lists: list[Tensor], count: int, largest: bool) -> list[Tensor]:

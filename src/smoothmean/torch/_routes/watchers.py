@@ -1,5 +1,7 @@
 """What may be watching the operations on a tensor, and so decides which routes it can take."""
 
+import contextlib
+
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
@@ -49,14 +51,23 @@ def may_be_differentiated(x: Tensor) -> bool:
                 return True
         else:
             # A tensor under vmap does not show that the one inside it needs a gradient.
-            while _private.is_batchedtensor(x):
-                x = _private.get_unwrapped(x)
+            x = without_vmap(x)
             if _private.is_functorch_wrapped_tensor(x) or _private.dispatch_modes_in_force():
                 return True
     except _private.MissingNameError:
         return True
     is_subclass = type(x) not in (Tensor, torch.nn.Parameter)
     return is_subclass or (x.requires_grad and torch.is_grad_enabled()) or _has_tangent(x)
+
+
+def without_vmap(x: Tensor) -> Tensor:
+    """The whole batch, of which vmap shows a function only one member."""
+    if torch.compiler.is_compiling():
+        return x
+    with contextlib.suppress(_private.MissingNameError):
+        while _private.is_batchedtensor(x):
+            x = _private.get_unwrapped(x)
+    return x
 
 
 def _has_tangent(x: Tensor) -> bool:
