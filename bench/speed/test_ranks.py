@@ -10,7 +10,7 @@ import pytest
 
 torch = pytest.importorskip("torch")
 
-RANKS, WIDTH, ROWS = 4, 1024, 32
+RANKS, WIDTH = 4, 1024
 WARM_UP, ROUNDS = 3, 21
 
 
@@ -26,8 +26,8 @@ def wrap(model, kind):
     return model
 
 
-def time_steps(rank, kind, folder):
-    """Plain and guarded steps alternate. SGD and few rows leave the guard little to hide behind."""
+def time_steps(rank, kind, rows, folder):
+    """Plain and guarded steps alternate. SGD leaves the guard little to hide behind."""
     from smoothmean.torch import guard_ranks
 
     os.environ["GLOO_SOCKET_IFNAME"] = "lo" if sys.platform == "linux" else "lo0"
@@ -39,7 +39,7 @@ def time_steps(rank, kind, folder):
     optimizers = [torch.optim.SGD(model.parameters(), 0.01) for model in models]
 
     def seconds(model, optimizer):
-        inputs = torch.randn(ROWS, WIDTH)
+        inputs = torch.randn(rows, WIDTH)
         torch.distributed.barrier()
         start = time.perf_counter()
         optimizer.zero_grad()
@@ -54,12 +54,12 @@ def time_steps(rank, kind, folder):
     torch.distributed.destroy_process_group()
 
 
-@pytest.mark.parametrize("kind", ["DDP", "FSDP2"])
-def test_guarded_step(figure, tmp_path, kind):
-    torch.multiprocessing.spawn(time_steps, (kind, tmp_path), RANKS)
+@pytest.mark.parametrize(("kind", "rows"), [("DDP", 32), ("DDP", 128), ("FSDP2", 32)])
+def test_guarded_step(figure, tmp_path, kind, rows):
+    torch.multiprocessing.spawn(time_steps, (kind, rows, tmp_path), RANKS)
     plain, guarded = np.load(tmp_path / "seconds.npy").T
     figure(
-        f"guard_ranks, {kind}, {RANKS} ranks, 4.2e6 parameters",
+        f"guard_ranks, {kind}, 4.2e6 parameters, {RANKS} × {rows} rows",
         float(np.median(guarded / plain)),
         "× plain step",
         f"a plain step takes {np.median(plain) * 1e3:.0f} ms",

@@ -67,7 +67,9 @@ def main(arguments=None):
     rows = []
     for task, senders in tqdm([(task, senders) for senders in sizes for task in options.only]):
         inputs = task, senders, sizes[senders], options.seed, most_steps
-        rows += stored(f"{task} {senders}", inputs, partial(score, *inputs), options)
+        rows += stored(
+            f"{task} {senders}", (inputs, list(FAULTS)), partial(score, *inputs), options
+        )
     runs = pd.DataFrame(rows)
     runs.to_csv(options.out / "errors.csv", index=False)
 

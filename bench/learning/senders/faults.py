@@ -23,6 +23,11 @@ def multiply(factor, rng, gradient):
     gradient *= factor
 
 
+def shift(rng, gradient):
+    """Adds the same to every coordinate, which makes the norm only about √2 times as large."""
+    gradient += np.sqrt(np.mean(gradient**2, axis=-1, keepdims=True))
+
+
 _KINDS = {
     "flipped bits": flip_bits,
     "NaN": partial(multiply, np.nan),
@@ -32,4 +37,7 @@ FAULTS = {
     SOUND: Fault(flip_bits, 0),
     **{f"{kind}, always": Fault(spoil, 1) for kind, spoil in _KINDS.items()},
     **{f"{kind}, now and then": Fault(spoil, 0.1) for kind, spoil in _KINDS.items()},
+    # Like a factor of −1, these stay below the size at which a sender stands out.
+    "× −1.8, always": Fault(partial(multiply, -1.8), 1),
+    "shifted, always": Fault(shift, 1),
 }

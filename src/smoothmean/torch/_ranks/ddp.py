@@ -14,7 +14,8 @@ from smoothmean._util.extras import is_instance
 from smoothmean.torch import _private
 from smoothmean.torch._ranks.referee import Referee
 
-Hook: TypeAlias = Callable[[Any, "dist.GradBucket"], Future[Tensor]]
+Bucket: TypeAlias = Any  # torch.distributed.GradBucket, which some builds of PyTorch lack
+Hook: TypeAlias = Callable[[Any, Bucket], Future[Tensor]]
 
 
 def attach(model: DistributedDataParallel, reach: float, hook: Hook | None, state: Any) -> Referee:
@@ -76,9 +77,9 @@ class _GuardedHook:
         self._device, self._streams = device, torch.get_device_module(device)
         self._stream = torch.cpu.Stream() if device.type == "cpu" else self._streams.Stream(device)
         # A compiled training step would otherwise try to trace the hook too.
-        self.reduce = torch.compiler.disable(_GuardedHook._reduce)
+        self.reduce = torch.compiler.disable(_GuardedHook._reduce)  # type: ignore[no-untyped-call]
 
-    def _reduce(self, bucket: "dist.GradBucket") -> Future[Tensor]:
+    def _reduce(self, bucket: Bucket) -> Future[Tensor]:
         self._stream.wait_stream(self._streams.current_stream(self._device))
         with self._streams.stream(self._stream):
             # `bucket.gradients()` would give only half of each complex gradient.
@@ -118,5 +119,5 @@ class _GuardedHook:
 
 
 def _run(guarded: _GuardedHook, bucket):  # type: ignore[no-untyped-def]
-    # DistributedDataParallel refuses an annotation in quotes, and some builds lack these types.
+    # DistributedDataParallel accepts no annotation of the bucket but its very class.
     return guarded.reduce(guarded, bucket)
