@@ -12,6 +12,8 @@
  * A first pass over a slice takes the sums that these need, and a second writes the derivatives. */
 #include "passes/slopes.h"
 
+#include <string.h>
+
 /* The lanes from `first` up to `stop`, which all hold values of one slice. */
 typedef struct {
     size_t slice, first, stop;
@@ -32,8 +34,8 @@ typedef struct {
     double of_last_low, of_first_high; /* to be shared among the values that tie with each */
 } coefficients;
 
-static void open_lanes(const sm_slopes *self, lanes_of_slice own, double center_rest,
-                       sm_slope_lanes *all) {
+static inline void open_lanes(const sm_slopes *self, lanes_of_slice own, double center_rest,
+                              sm_slope_lanes *all) {
     const size_t slice = own.slice;
     const double per_knee = self->knee[slice] > 0 ? 1 / self->knee[slice] : 0;
     for (size_t lane = own.first; lane < own.stop; lane++) {
@@ -43,8 +45,6 @@ static void open_lanes(const sm_slopes *self, lanes_of_slice own, double center_
         all->reach[lane] = self->reach[slice];
         all->last_low[lane] = self->last_low[slice];
         all->first_high[lane] = self->first_high[slice];
-        for (int sum = 0; sum < SM_SLOPE_SUMS; sum++)
-            all->sums[sum][lane] = 0;
     }
 }
 
@@ -52,9 +52,15 @@ static double u_of(double x, const sm_slope_lanes *all, size_t lane) {
     return ((x - all->center[lane]) - all->center_rest[lane]) * all->per_knee[lane];
 }
 
-static findings gather(const sm_slopes *self, lanes_of_slice own, const sm_slope_lanes *all) {
-    findings found = {.n = self->length, .z = sm_budget(self->tuning, self->length)};
-    for (size_t lane = own.first; lane < own.stop; lane++)
+static inline findings gather(const sm_slopes *self, lanes_of_slice own,
+                              const sm_slope_lanes *all) {
+    findings found;
+    found.n = self->length;
+    found.z = self->budget;
+    found.low_places = found.high_places = found.low_u = found.high_u = 0;
+    for (int sum = 0; sum < SM_SLOPE_SUMS; sum++)
+        found.sums[sum] = all->sums[sum][own.first];
+    for (size_t lane = own.first + 1; lane < own.stop; lane++)
         for (int sum = 0; sum < SM_SLOPE_SUMS; sum++)
             found.sums[sum] += all->sums[sum][lane];
     /* A slice with no finite center has its plain mean, which trims nothing. */
@@ -64,8 +70,10 @@ static findings gather(const sm_slopes *self, lanes_of_slice own, const sm_slope
 
     /* If both sides have the same innermost value, each count takes in the other side's k too. */
     const double *sums = found.sums, most = found.n - found.k;
-    found.low_places = fmin(sums[SM_BELOW] + sums[SM_AT_LOW], most) - found.k;
-    found.high_places = fmin(sums[SM_ABOVE] + sums[SM_AT_HIGH], most) - found.k;
+    const double past_low = sums[SM_BELOW] + sums[SM_AT_LOW];
+    const double past_high = sums[SM_ABOVE] + sums[SM_AT_HIGH];
+    found.low_places = (past_low < most ? past_low : most) - found.k;
+    found.high_places = (past_high < most ? past_high : most) - found.k;
     if (found.low_places > 0)
         found.low_u = u_of(self->last_low[own.slice], all, own.first);
     if (found.high_places > 0)
@@ -75,7 +83,8 @@ static findings gather(const sm_slopes *self, lanes_of_slice own, const sm_slope
 
 /* How far the bulk's true mean lies from the center as it was rounded, or 0 if that is too little
  * to matter. At an offset of 1e12 and a spread of 1, it would cost the derivatives 11 digits. */
-static double rest_of_center(const sm_slopes *self, lanes_of_slice own, const sm_slope_lanes *all) {
+static inline double rest_of_center(const sm_slopes *self, lanes_of_slice own,
+                                    const sm_slope_lanes *all) {
     /* Nearer to 0 than this, the rounding is within the allowance for values at the knee. */
     enum { KNEES_FROM_ZERO = 64 };
     const double knee = self->knee[own.slice];
@@ -191,6 +200,9 @@ typedef enum { OBSERVE, DIFFERENTIATE } purpose;
 
 static void read_values(const sm_slopes *self, task_shape task, purpose aim, sm_worker *worker) {
     const size_t padded = sm_padded(task.width);
+    sm_slope_lanes *all = worker->scratch;
+    for (int sum = 0; aim == OBSERVE && sum < SM_SLOPE_SUMS; sum++)
+        memset(all->sums[sum], 0, padded * sizeof(double));
     double line[SM_SLOPE_LANES];
     for (size_t at = task.start; at < task.stop && sm_carry_on(worker, task.width);
          at += task.step) {
@@ -201,9 +213,9 @@ static void read_values(const sm_slopes *self, task_shape task, purpose aim, sm_
             line[lane] = NAN;
         const bool gentle = self->tuning.gentle;
         if (aim == OBSERVE) {
-            sm_kernels_in_use->slopes.observe(line, padded, gentle, worker->scratch);
+            sm_kernels_in_use->slopes.observe(line, padded, gentle, all);
         } else {
-            sm_kernels_in_use->slopes.differentiate(line, padded, gentle, worker->scratch);
+            sm_kernels_in_use->slopes.differentiate(line, padded, gentle, all);
             sm_write(self->slopes, at, line, run.count);
         }
     }

@@ -11,6 +11,7 @@ typedef struct {
     size_t count, length;
     bool are_columns;
     sm_tuning tuning;
+    double budget; /* sm_budget of the tuning and the length */
     /* Each slice's fit. A knee that is not 0 or NaN must be a plain scale. With a knee
      * of 0, the center of a gentle mean must not be greater than one of those. */
     const double *center, *knee, *reach, *last_low, *first_high;

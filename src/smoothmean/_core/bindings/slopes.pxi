@@ -8,6 +8,7 @@ cdef extern from "passes/slopes.h" nogil:
         size_t count, length
         bint are_columns
         c.sm_tuning tuning
+        double budget
         const double *center
         const double *knee
         const double *reach
@@ -16,6 +17,7 @@ cdef extern from "passes/slopes.h" nogil:
         c.sm_parameter factor
         c.sm_output slopes
 
+    double sm_budget(c.sm_tuning, double count)
     c.sm_status sm_write_slopes(const sm_slopes *, c.sm_job)
 
 
@@ -35,6 +37,7 @@ def slopes_of(cnp.ndarray rows not None, factors, double log_delta, double outli
     if rows.ndim != 2 or not is_plain_run(rows, &job.values) or job.length == 0:
         raise ValueError("needs a matrix of floats or doubles, whose rows are not empty")
     job.tuning = tuning_by_rule(log_delta, outliers, rule, NULL)
+    job.budget = sm_budget(job.tuning, job.length)
 
     cdef Slices slices = Slices(rows, 1)
     slices.workers = workers

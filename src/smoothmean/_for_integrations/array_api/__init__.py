@@ -48,12 +48,8 @@ def parse_rule(delta: Any, outliers: Any, gentle: Any, nan_policy: Any) -> Rule:
     if not (isinstance(nan_policy, str) and nan_policy in ("propagate", "omit")):
         accepted = '"propagate" or "omit" (to raise, it would have to wait for the device)'
         raise ValueError(checks.must_be("nan_policy", accepted, nan_policy))
-    return Rule(
-        delta=checks.delta(delta),
-        outliers=checks.outliers(outliers),
-        gentle=checks.flag("gentle", gentle),
-        omits_nan=nan_policy == "omit",
-    )
+    gentle, omits_nan = checks.flag("gentle", gentle), nan_policy == "omit"
+    return Rule(checks.delta(delta), checks.outliers(outliers), gentle, omits_nan)
 
 
 def mean(library: Library, x: Array, axes: Axes, rule: Rule, *, differentiable: bool) -> Array:
