@@ -234,6 +234,16 @@ class Summary:
         -------
         float64 or ndarray
             Where there are no values it is NaN, with a RuntimeWarning.
+
+        Raises
+        ------
+        TypeError
+            If `gentle` is not a bool.
+
+        Warns
+        -----
+        ClippingWarning
+            As `smoothmean.mean` does.
         """
         return self._evaluate(VALUE, self._as_called(gentle))["value"]
 
@@ -249,6 +259,16 @@ class Summary:
         -------
         Estimate
             On skewed data its interval covers far less often than that of `interval`.
+
+        Raises
+        ------
+        TypeError
+            If `gentle` is not a bool.
+
+        Warns
+        -----
+        ClippingWarning
+            As `smoothmean.mean` does.
         """
         return as_estimate(self._evaluate(DETAILS, self._as_called(gentle)), self._options)
 
