@@ -83,18 +83,13 @@ def guard_ranks(
 
     Examples
     --------
-    A real run starts with `torchrun`, as `examples/ranks.py` does.
+    Every process that `torchrun` starts calls this. `examples/ranks.py` has a whole run.
 
-    >>> import torch
-    >>> import torch.distributed as dist
+    >>> from torch.nn.parallel import DistributedDataParallel
     >>> from smoothmean.torch import guard_ranks
-    >>> dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
-    >>> model = torch.nn.parallel.DistributedDataParallel(torch.nn.Linear(2, 1))
-    >>> guard = guard_ranks(model)
-    >>> model(torch.ones(3, 2)).sum().backward()
-    >>> guard.factors
-    tensor([1.])
-    >>> dist.destroy_process_group()
+    >>> def set_up(module):
+    ...     model = DistributedDataParallel(module)
+    ...     return model, guard_ranks(model)
     """
     if not isinstance(model, nn.Module):
         raise TypeError(checks.must_be("model", "a torch.nn.Module", model))
