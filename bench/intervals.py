@@ -20,7 +20,8 @@ def student(samples, rng):
 
 
 def catoni(samples, rng):
-    result = sm.estimate(samples, 1, delta=(1 - CONFIDENCE) / 2, workers=1)
+    with warnings.catch_warnings(action="ignore", category=sm.ClippingWarning):
+        result = sm.estimate(samples, 1, delta=(1 - CONFIDENCE) / 2, workers=1)
     return result.low, result.high
 
 

@@ -6,6 +6,7 @@ count of ones. So the error's distribution is summed from the binomial, with no 
 
 import argparse
 import math
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,8 @@ GRID_SIZES = (2000, 41, 41)
 def estimates_by_count(n, budget):
     """The default's value for 0 to n ones, with z = `budget` in place of L/2."""
     # The value depends on δ only through z = ln(1/δ)/2.
-    return sm.mean(np.tri(n + 1, n, -1), 1, delta=math.exp(-2 * budget))
+    with warnings.catch_warnings(action="ignore", category=sm.ClippingWarning):
+        return sm.mean(np.tri(n + 1, n, -1), 1, delta=math.exp(-2 * budget))
 
 
 def error_quantiles(estimates, p, miss):

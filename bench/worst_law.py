@@ -7,6 +7,7 @@ on new draws, so that the luck of the search does not count.
 
 import argparse
 import math
+import warnings
 from functools import partial
 
 import numpy as np
@@ -44,7 +45,8 @@ def exact_error(n, point):
     masses *= stats.binom.pmf(others, n - ones, chances[1] / (1 - chances[0]))
     places = np.arange(n)
     samples = np.where(places < ones, 1, np.where(places < ones + others, values[1], 0))
-    errors = abs(sm.mean(samples, 1, delta=DELTA, workers=1) - mean)
+    with warnings.catch_warnings(action="ignore", category=sm.ClippingWarning):
+        errors = abs(sm.mean(samples, 1, delta=DELTA, workers=1) - mean)
     order = np.argsort(-errors)
     return errors[order[(masses[order, 0].cumsum() > DELTA).argmax()]] / (deviation * unit(n))
 
@@ -54,7 +56,8 @@ def simulated_error(n, uniforms, normals, point):
     blur = deviation * math.exp(point[3])
     samples = blur * normals + (uniforms < chances[0])
     samples += values[1] * (uniforms > 1 - chances[1])
-    errors = abs(sm.mean(samples, 1, delta=DELTA, workers=1) - mean)
+    with warnings.catch_warnings(action="ignore", category=sm.ClippingWarning):
+        errors = abs(sm.mean(samples, 1, delta=DELTA, workers=1) - mean)
     return np.quantile(errors, 1 - DELTA) / (math.hypot(deviation, blur) * unit(n))
 
 
