@@ -41,13 +41,13 @@ static bool is_ordinary(double size) {
     return SM_LEAST_PLAIN_SPREAD <= size && size <= SM_GREATEST_PLAIN_SPREAD;
 }
 
-static bool may_need_a_warning(sm_fit weight) {
-    const bool has_heavy_row = weight.greatest >= SM_HEAVY_SHARE * weight.mean * weight.count &&
-                               weight.greatest >= SM_HEAVY_MULTIPLE * weight.center;
-    return has_heavy_row || !(weight.value >= weight.mean / 2);
+static bool has_a_heavy_row(sm_fit weight) {
+    return weight.greatest >= SM_HEAVY_SHARE * weight.mean * weight.count &&
+           weight.greatest >= SM_HEAVY_MULTIPLE * weight.center;
 }
 
-double sm_average(sm_vector values, sm_vector weights, size_t count, sm_tuning tuning) {
+double sm_average(sm_vector values, sm_vector weights, size_t count, sm_tuning tuning,
+                  bool *wronged) {
     /* The gentle mean judges only the values. It takes plain means of the weights and the terms,
      * which a budget of 1 gives as the center. */
     const sm_tuning plain = {.half_log = 1};
@@ -70,9 +70,10 @@ double sm_average(sm_vector values, sm_vector weights, size_t count, sm_tuning t
     if (held == 0 || !is_ordinary(w.summary.held[0]) || !is_ordinary(w.summary.held[held - 1]))
         return NAN;
     const sm_fit weight = sm_fit_summary(&w.summary, weights_per_side, of_weights, NULL, true);
-    if (!tuning.gentle && may_need_a_warning(weight))
+    if (!tuning.gentle && !(weight.value >= weight.mean / 2))
         return NAN;
-    const sm_fit fit = sm_fit_summary(&x.summary, per_side, tuning, NULL, false);
+    const bool is_heavy = !tuning.gentle && has_a_heavy_row(weight);
+    const sm_fit fit = sm_fit_summary(&x.summary, per_side, tuning, NULL, is_heavy);
     const double size = sm_larger(fit.knee, fabs(fit.value));
     if (size != 0 && !is_ordinary(size))
         return NAN;
@@ -95,6 +96,22 @@ double sm_average(sm_vector values, sm_vector weights, size_t count, sm_tuning t
         sm_summary_add(&terms.summary, terms_per_side,
                        sm_doubles(rows.value_room, rows.values.count));
     }
-    const sm_fit term = sm_fit_summary(&terms.summary, terms_per_side, of_weights, NULL, false);
-    return center + (tuning.gentle ? term.center / weight.center : term.value / weight.value);
+    const sm_fit term = sm_fit_summary(&terms.summary, terms_per_side, of_weights, NULL, is_heavy);
+    if (tuning.gentle)
+        return center + term.center / weight.center;
+    const double mean = center + term.value / weight.value;
+    if (!is_heavy)
+        return mean;
+
+    /* Whether clipping has hurt is judged against the gentle mean. If no value stands out, that is
+     * the plain weighted mean, which is already known. */
+    double trusted = center + term.mean / weight.mean;
+    if (sm_larger(fit.greatest - fit.center, fit.center - fit.least) >
+        SM_REACH_IN_KNEES * fit.knee) {
+        tuning.gentle = true;
+        trusted = sm_average(values, weights, count, tuning, wronged);
+    }
+    const double share = weight.greatest / weight.mean / weight.count;
+    *wronged = fabs(mean - trusted) > share * fit.knee * sqrt(tuning.half_log / weight.count);
+    return mean;
 }

@@ -18,10 +18,13 @@ typedef struct {
     sm_kind kind;
 } sm_vector;
 
-/* The weighted mean of the rows with w > 0, as _engine/average.py defines it for the default and
- * for the gentle mean. It is NaN if that general route must answer: if there is no such row, a
- * weight is negative, a size is extreme, or the default may have to warn about the weights.
- * `count` values must not need more than SM_FEW_EXTREMES a side. */
-double sm_average(sm_vector values, sm_vector weights, size_t count, sm_tuning tuning);
+/* The weighted mean of the rows with w > 0, as _engine/weighted_mean.py defines it for the default
+ * and for the gentle mean. It sets `wronged` if the default must warn about a heavy row.
+ *
+ * It is NaN if the general route must answer: if there is no such row, a weight is negative, a size
+ * is extreme, or clipping takes half of the weight. `count` values must not need more than
+ * SM_FEW_EXTREMES a side. */
+double sm_average(sm_vector values, sm_vector weights, size_t count, sm_tuning tuning,
+                  bool *wronged);
 
 #endif

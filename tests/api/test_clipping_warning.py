@@ -157,3 +157,26 @@ def test_two_causes_give_one_warning():
     with warnings.catch_warnings(record=True, action="always") as caught:
         sm.average(RATINGS, weights=[1] * 9 + [1000])
     assert [warning.category for warning in caught] == [sm.ClippingWarning]
+
+
+def test_a_vector_and_a_matrix_warn_about_the_same_weights(rng):
+    def warnings_of(*arguments):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            sm.average(*arguments)
+        return [str(warning.message) for warning in caught]
+
+    said = []
+    for x, w in zip(rng.standard_t(1, (300, 20)), rng.lognormal(0, 1.2, (300, 20)), strict=True):
+        said += warnings_of(x, 0, w)
+        assert warnings_of(x, 0, w) == warnings_of(x[None], 1, w)
+    assert 5 < sum("much of the weight" in message for message in said) < 150
+
+
+@pytest.mark.parametrize("at", [0, -1])
+def test_one_heavy_row_among_very_many_slices(counties, at):
+    rates, people = (np.tile(column, (6000, 1)) for column in counties)
+    people[:, 0] = 3e4
+    people[at] = counties[1]
+    with pytest.warns(sm.ClippingWarning, match="much of the weight") as caught:
+        sm.average(rates, 1, people)
+    assert len(caught) == 1

@@ -16,7 +16,7 @@ from smoothmean._engine.options import MeanOptions, parse_options
 from smoothmean._hosts.companions import as_weights, leave_out_masked, options_for_axes
 from smoothmean._hosts.inputs import Input
 from smoothmean._util.types import Axis
-from smoothmean._util.warn import clipping_reported_once
+from smoothmean._util.warn import clipping_reported_once, report_heavy_row
 
 
 def average(
@@ -102,9 +102,8 @@ def average(
         and where is True
     ):
         parsed = parse_options(**options)
-        if (
-            quick := quick_average(a, weights, parsed.log_delta, parsed.outliers, parsed.gentle)
-        ) is not None:
+        tuning = parsed.log_delta, parsed.outliers, parsed.gentle
+        if (quick := quick_average(a, weights, *tuning, report_heavy_row)) is not None:
             return np.promote_types(a.dtype, weights.dtype).type(quick)
 
     data = Input(a, keep_lazy=True)

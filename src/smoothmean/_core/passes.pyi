@@ -176,5 +176,10 @@ def roll(
     out: Floats,
 ) -> bool: ...
 def quick_average(
-    a: NDArray[Any], weights: NDArray[Any], log_delta: float, outliers: float, gentle: bool
+    a: NDArray[Any],
+    weights: NDArray[Any],
+    log_delta: float,
+    outliers: float,
+    gentle: bool,
+    report_heavy_row: Callable[[], None],
 ) -> float | None: ...

@@ -1,5 +1,6 @@
 """Weighted means of arrays in memory: which rows count, and how the passes read them."""
 
+import math
 from collections.abc import Iterable
 from operator import itemgetter
 from typing import Any
@@ -9,7 +10,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import NDArray
 
 from smoothmean._engine.array_slices import ArraySlices, Operands
-from smoothmean._engine.axes import Axes
+from smoothmean._engine.axes import Axes, parse_axes
 from smoothmean._engine.options import Options
 from smoothmean._engine.reduction import reduce
 from smoothmean._engine.slices import Slices
@@ -18,6 +19,9 @@ from smoothmean._engine.weighted_mean import Fitter, WeightedRows, bad_weight, w
 from smoothmean._util.types import Axis, Floats
 
 _WITH_WEIGHTS = ("delta", "gentle", "nan_policy", "outliers", "workers")
+# With log-normal weights, several of so many slices warn. They add under a twentieth to the time.
+_PROBED = 256
+_FEWEST_WORTH_A_PROBE = 20 * _PROBED
 
 
 def refuse_other_options(given: Iterable[str]) -> None:
@@ -110,4 +114,14 @@ def weighted_means(
         has_values = mask is not None and mask.any(axes.reduced).all()
         if not (has_values or weights.any(axes.reduced).all()):
             raise ZeroDivisionError("weights sum to zero, and cannot be normalized")
+    if math.prod(axes.shape) > _FEWEST_WORTH_A_PROBE and options.is_scalar and not options.gentle:
+        # Until it has warned, the default reads slices with a heavy row twice. If such slices are
+        # common, a few will bring the warning, and spare all the others their second reading.
+        few = tuple(
+            slice(_PROBED if i == axes.kept[-1] else 1 if i in axes.kept else None)
+            for i in range(rows.values.ndim)
+        )
+        probe = rows.map(itemgetter(few))
+        own_axes = parse_axes(axes.reduced, probe.values.shape)
+        reduce(probe, own_axes, options, AVERAGE, {"value": dtype}, masked=True)
     return reduce(rows, axes, options, AVERAGE, {"value": dtype}, masked), rows.where

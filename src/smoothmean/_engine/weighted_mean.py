@@ -13,7 +13,7 @@ from smoothmean._core.passes import HEAVY_MULTIPLE, HEAVY_SHARE
 from smoothmean._engine.options import Options, Rule
 from smoothmean._util import checks
 from smoothmean._util.types import Floats
-from smoothmean._util.warn import report_clipping
+from smoothmean._util.warn import report_clipping, report_heavy_row, would_report_clipping
 
 # Weights and values beyond 2 to the power ± these are rescaled, so that their products neither
 # overflow nor vanish.
@@ -117,15 +117,12 @@ def weighted_mean(rows: WeightedRows, options: Options) -> Floats:
     # Only a heavy row or a column of booleans is worth another look at the data.
     share = weights["greatest"] / weights["mean"] / weights["count"]
     is_heavy = (share >= HEAVY_SHARE) & (weights["greatest"] >= HEAVY_MULTIPLE * weights["center"])
-    if np.all(are_numbers) and not is_heavy.any():
+    if np.all(are_numbers) and not (is_heavy.any() and would_report_clipping()):
         return mean
     # The gentle mean keeps a heavy row unless its value stands out. Clipping that row has hurt if
     # it has moved the result as far as a standard deviation of the row's value would.
     trusted = _trusting_weights(rows, options)
     deviation = values["knee"] * np.sqrt(options.log_delta / 2 / weights["count"])
     if np.any(are_numbers & is_heavy & (np.abs(mean - trusted) > share * deviation)):
-        report_clipping(
-            "the default has clipped a row that holds much of the weight, though its value does "
-            "not stand out; if the weights are counts or sizes that you trust, pass gentle=True"
-        )
+        report_heavy_row()
     return np.where(are_numbers, mean, trusted)

@@ -41,10 +41,14 @@ def warn_caller(message: str, category: type[Warning] = RuntimeWarning) -> None:
 _may_report: ContextVar[list[bool] | None] = ContextVar("may_report", default=None)
 
 
-def report_clipping(message: str) -> None:
+def would_report_clipping() -> bool:
     may_report = _may_report.get()
-    if may_report is None or may_report[0]:
-        if may_report is not None:
+    return may_report is None or may_report[0]
+
+
+def report_clipping(message: str) -> None:
+    if would_report_clipping():
+        if (may_report := _may_report.get()) is not None:
             may_report[0] = False
         warn_caller(message, ClippingWarning)
 
@@ -53,6 +57,13 @@ def report_erasure() -> None:
     report_clipping(
         "the default has erased all variation from a slice, as so few of its values differ from "
         "the rest; pass gentle=True to keep rare events, ratings and counts"
+    )
+
+
+def report_heavy_row() -> None:
+    report_clipping(
+        "the default has clipped a row that holds much of the weight, though its value does not "
+        "stand out; if the weights are counts or sizes that you trust, pass gentle=True"
     )
 
 

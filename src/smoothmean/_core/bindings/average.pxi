@@ -6,7 +6,8 @@ cdef extern from "passes/average.h" nogil:
         ptrdiff_t stride
         c.sm_kind kind
 
-    double sm_average(sm_vector values, sm_vector weights, size_t count, c.sm_tuning)
+    double sm_average(sm_vector values, sm_vector weights, size_t count, c.sm_tuning,
+                      c.c_bool *wronged)
     double SM_HEAVY_SHARE, SM_HEAVY_MULTIPLE
 
 HEAVY_SHARE, HEAVY_MULTIPLE = SM_HEAVY_SHARE, SM_HEAVY_MULTIPLE
@@ -27,12 +28,12 @@ cdef bint is_vector(cnp.ndarray array, sm_vector *vector) except -1:
 
 
 def quick_average(cnp.ndarray a not None, cnp.ndarray weights not None, double log_delta,
-                  double outliers, bint gentle):
+                  double outliers, bint gentle, report_heavy_row):
     """The average of a vector, or None if the general route must answer."""
     cdef sm_vector values, factors
     cdef size_t count = cnp.PyArray_SIZE(a)
     cdef c.sm_tuning tuning = default_tuning(log_delta, outliers)
-    cdef c.c_bool erased = False
+    cdef c.c_bool erased = False, wronged = False
     tuning.gentle, tuning.erased = gentle, &erased
     tuning.float32 = cnp.PyArray_TYPE(a) == cnp.NPY_FLOAT
     cdef double value
@@ -45,5 +46,9 @@ def quick_average(cnp.ndarray a not None, cnp.ndarray weights not None, double l
     ):
         return None
     with nogil:
-        value = sm_average(values, factors, count, tuning)
-    return value if isfinite(value) and not erased else None
+        value = sm_average(values, factors, count, tuning, &wronged)
+    if erased or not isfinite(value):
+        return None
+    if wronged:
+        report_heavy_row()
+    return value
