@@ -1,4 +1,4 @@
-"""Stores what the installed smoothmean does, in a new folder: python -m tests.release.record"""
+"""Stores what the installed smoothmean does, in a new folder: cd tests; python -m release.record"""
 
 import importlib
 import json
