@@ -290,7 +290,7 @@ def test_worst_law_command(capsys):
 def test_two_point_quantile_matches_a_simulation(rng):
     n, p = 60, 0.05
     estimates = two_point.estimates_by_count(n, math.log(100) / 2)
-    by_definition = [plain.estimate(np.arange(n) < ones).value for ones in range(n + 1)]
+    by_definition = [plain.estimate(1.0 * (np.arange(n) < ones)).value for ones in range(n + 1)]
     np.testing.assert_allclose(estimates, by_definition, atol=1e-12)
     sizes = np.abs(estimates[rng.binomial(n, p, 10**6)] - p)
     simulated = np.quantile(sizes, 0.99, method="inverted_cdf")

@@ -547,6 +547,7 @@ def train_under_the_trainer(rank, folder):
 
     sizes = dict.fromkeys(["WORLD_SIZE", "LOCAL_WORLD_SIZE"], RANKS)
     launch = {"RANK": rank, "LOCAL_RANK": rank, "MASTER_ADDR": "127.0.0.1", **sizes}
+    launch["OMP_NUM_THREADS"] = 1  # torchrun sets this too, and accelerate warns without it
     with mock.patch.dict(os.environ, {key: str(value) for key, value in launch.items()}):
         arguments = transformers.TrainingArguments(
             folder, max_steps=3, use_cpu=True, ddp_backend="gloo", ddp_find_unused_parameters=False
