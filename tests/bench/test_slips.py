@@ -104,6 +104,7 @@ def test_one_slow_process_is_no_slip():
     assert slips.judge([[2.0] * 9, [1.01] * 9, [1.02] * 9]) == (1.02, "")
 
 
+@pytest.mark.skipif(not shutil.which("git"), reason="needs git")
 def test_the_checkout_is_taken_as_it_stands(tmp_path, monkeypatch):
     def git(*arguments):
         person = ["-c", "user.name=test", "-c", "user.email=test@example.com"]
