@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from smoothmean._engine import summary_table
 from smoothmean._engine.array_slices import ArraySlices, Operands
 from smoothmean._engine.average import weighted
-from smoothmean._engine.options import Options, Rule
+from smoothmean._engine.options import Options
 from smoothmean._engine.statistics import Fields
-from smoothmean._engine.summary_table import SummaryTable
+from smoothmean._engine.summary_table import SummaryTable, fit_in_turn
 from smoothmean._engine.weighted_mean import Fitter, WeightedRows, weighted_mean
 from smoothmean._math.budget import outlier_count
 from smoothmean._util.types import Floats, PerSlice
@@ -77,28 +77,17 @@ def _terms(options: Options, chunk: WeightedChunk, **how: Any) -> SummaryTable:
     return summary_table.summarize(terms, options._replace(nan_policy="propagate"))
 
 
-def _fit_strips(
-    tables: Sequence[SummaryTable],
-    fields: Sequence[str],
-    log_delta: float,
-    outliers: float,
-    *,
-    rule: Rule | None = None,
-) -> dict[str, Floats]:
-    return summary_table.fit_in_turn(tables, fields, log_delta, outliers, None, rule)
-
-
 def weighted_fields(gather: Gather, longest: float, options: Options) -> Fields:
     """The "value", the "total" weight, where it is "empty", and where all weights are "zero"."""
-    sized = options._replace(outliers=int(outlier_count(options.outliers, longest)), booleans=False)
+    sized = options._replace(outliers=int(outlier_count(options.outliers, longest)))
 
     def terms(**how: Any) -> Fitter:
         merge = partial(summary_table.merge, options=sized)
-        return partial(_fit_strips, gather(partial(_terms, sized), merge, **how))
+        return partial(fit_in_turn, gather(partial(_terms, sized), merge, **how))
 
     first = gather(partial(_first_pass, sized), partial(_merge_first, sized))
     values, weights, totals, positive = zip(*first, strict=True)
-    rows = WeightedRows(partial(_fit_strips, values), partial(_fit_strips, weights), terms)
+    rows = WeightedRows(partial(fit_in_turn, values), partial(fit_in_turn, weights), terms)
     with clipping_reported_once():
         value = weighted_mean(rows, options)
     total = np.concatenate(totals)

@@ -104,8 +104,8 @@ def fit_in_turn(
     fields: Sequence[str],
     log_delta: float,
     outliers: PerSlice,
-    center: PerSlice | None,
-    rule: Rule | None,
+    center: PerSlice | None = None,
+    rule: Rule | None = None,
 ) -> dict[str, Floats]:
     """Like `fit` of one long table, into which these would join."""
     fits, start = [], 0
