@@ -206,6 +206,19 @@ def test_it_runs_inside_a_compiled_graph_of_any_width(kernel_launches, x):
     assert kernel_launches == ["means_of", "slopes_of"] * 2
 
 
+@pytest.mark.parametrize("strict", [False, True])
+def test_an_exported_program_keeps_the_portable_form(kernel_launches, x, strict):
+    """It may be loaded where there is no smoothmean."""
+
+    class Mean(torch.nn.Module):
+        def forward(self, x):
+            return mean(x, 0)
+
+    program = torch.export.export(Mean(), (x,), strict=strict).module()
+    torch.testing.assert_close(program(2 * x), in_float64(lambda x: mean(2 * x, 0), x))
+    assert not kernel_launches
+
+
 def test_robust_backward_and_combine_reach_it(kernel_launches, monkeypatch, x):
     torch.manual_seed(0)
     on_host, inputs, targets = torch.nn.Linear(20, 10), torch.randn(7, 20), torch.randn(7, 10)

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor, compiler, nn
 
 from smoothmean._util import private
 from smoothmean._util.private import MissingNameError as MissingNameError
@@ -33,6 +33,12 @@ def _find(path: str) -> Any:
         return private.resolve(path)
     except MissingNameError:
         return _StandIn(path)
+
+
+def is_exporting() -> bool:
+    """PyTorch 2.11 traces the public function as true even under `torch.compile`, so the flag
+    behind it has the last word. Later releases trace it rightly, and may drop the flag."""
+    return compiler.is_exporting() and getattr(compiler, "_is_exporting_flag", True)
 
 
 attribute = partial(private.attribute, "torch")

@@ -26,11 +26,6 @@ def _scan_all_models() -> None:
         shared.scan()
 
 
-def _is_exporting() -> bool:
-    """The compiler runs this too. If PyTorch 2.11 traced it, the answer would always be yes."""
-    return torch.compiler.is_exporting()
-
-
 def _written_back(original: Any, rebuilt: Any) -> Any:
     """`rebuilt`, in the very dicts and lists of `original`, which the caller may hold too."""
     if isinstance(original, (dict, list)):
@@ -60,8 +55,7 @@ class GuardedLayer:
         self._measured = rows.measured_inputs(module)
         self._argument_names = tuple(inspect.signature(type(module).forward).parameters)
         # Here and not at import, as this loads PyTorch's compiler.
-        for function in (_scan_all_models, _is_exporting):
-            torch.compiler.assume_constant_result(function)  # type: ignore[no-untyped-call]
+        torch.compiler.assume_constant_result(_scan_all_models)  # type: ignore[no-untyped-call]
 
     @classmethod
     def attach(cls, module: nn.Module, settings: Settings) -> "GuardedLayer":
@@ -120,7 +114,7 @@ class GuardedLayer:
             judge.is_active
             and torch.is_grad_enabled()
             and not _private.are_functorch_transforms_active()
-            and not _is_exporting()
+            and not _private.is_exporting()
         )
         if is_recording:
             self._follow_the_model(module, args, kwargs)

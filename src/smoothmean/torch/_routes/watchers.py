@@ -14,7 +14,7 @@ def is_unwatched(x: Tensor) -> bool:
 
     Transforms, forward derivatives, tracers and subclasses know only PyTorch's own operations.
     """
-    if type(x) not in (Tensor, torch.nn.Parameter) or torch.compiler.is_exporting():
+    if type(x) not in (Tensor, torch.nn.Parameter) or _private.is_exporting():
         return False
     if is_transformed(x):
         return False
@@ -43,7 +43,7 @@ def is_transformed(x: Tensor) -> bool:
 def may_be_differentiated(x: Tensor) -> bool:
     """False only if it is certain that no derivative in `x` will be asked for."""
     # A traced program may be run later on tensors that need a gradient.
-    if torch.compiler.is_exporting() or torch.jit.is_tracing():  # type: ignore[attr-defined, no-untyped-call]
+    if _private.is_exporting() or torch.jit.is_tracing():  # type: ignore[attr-defined, no-untyped-call]
         return True
     try:
         if torch.compiler.is_compiling():
