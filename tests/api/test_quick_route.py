@@ -17,6 +17,9 @@ ESTIMATORS = plain.ESTIMATORS | {
     "gentle": {"gentle": True},
     "known_centered": {"second_moment": np.float64(4), "center": 0.5, "delta": 0.1},
     "uneven_split": {"center": "split", "split": 0.3, "second_moment": 4.0, "variance": 3.0},
+    "tuned_split_share": {"center": "split", "split": 0.3, "outliers": 0.1},
+    "tuned_split_noise": {"center": "split", "noise": "mult_w", "outliers": 2, "delta": 0.1},
+    "tuned_centered_noise": {"center": 0.5, "noise": "mult_g", "outliers": 0.2},
     "no_moment": {"second_moment": 0},
 }
 every_estimator = pytest.mark.parametrize("options", ESTIMATORS.values(), ids=ESTIMATORS)

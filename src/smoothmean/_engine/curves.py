@@ -50,6 +50,7 @@ class Smoothing(TypedDict, total=False):
     squared: bool
     gain: float
     noise_size: PerSlice
+    may_be_rough: bool
 
 
 class _SendableCurve(Curve):

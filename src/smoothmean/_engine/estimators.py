@@ -48,6 +48,19 @@ def for_second_moment(extent: Extent, options: Options) -> Smoothing:
     return curves.multiplicative(extent, noise, options.log_delta, moment, factor, squared=True)
 
 
+def _root_moment_per_knee(options: Options, n: PerSlice) -> PerSlice:
+    """A knee τ stands for m₂ = L·τ²/n."""
+    per_knee: PerSlice = np.sqrt(np.divide(options.log_delta, n))
+    return per_knee
+
+
+def for_knee(extent: Extent, options: Options, knee: PerSlice) -> Smoothing:
+    """The pass of a self-tuned multiplicative noise. The knee is its width, and sets no more."""
+    noise, log_delta = options.noise, options.log_delta
+    factor = scales.scale(noise, log_delta, extent.n, _root_moment_per_knee(options, extent.n))
+    return curves.multiplicative(extent, noise, log_delta, knee, factor) | {"may_be_rough": True}
+
+
 def _with_root_moment(
     slices: Slices, options: Options, center: PerSlice, root_moment: PerSlice
 ) -> Fit:
@@ -67,15 +80,14 @@ def self_tuned(slices: Slices, options: Options, details: bool) -> Fit:
     tuning = options.log_delta, options.outliers, options.center
     if options.noise != NO_NOISE:
         fit = slices.fit(["center", "knee"], *tuning)
-        center, knee, noise, n = fit["center"], fit["knee"], options.noise, slices.count()
+        center, knee, n = fit["center"], fit["knee"], slices.count()
         if np.fmax.reduce(knee, initial=0) == np.inf:
             raise ValueError("a is spread so widely that its scale overflows float64; rescale it")
-        per_knee = np.sqrt(np.divide(options.log_delta, n))  # m₂ = L·τ²/n
-        if details or noise.additive or not isinstance(n, float):
-            return _with_root_moment(slices, options, center, knee * per_knee)
-        factor = scales.scale(noise, options.log_delta, n, per_knee)
-        smoothing = curves.multiplicative(Extent.of(slices), noise, options.log_delta, knee, factor)
-        return Fit(slices.smooth(center=center, may_be_rough=True, **smoothing), slices)
+        if details or options.noise.additive or not isinstance(n, float):
+            root_moment = knee * _root_moment_per_knee(options, n)
+            return _with_root_moment(slices, options, center, root_moment)
+        smoothing = for_knee(Extent.of(slices), options, knee)
+        return Fit(slices.smooth(center=center, **smoothing), slices)
     if not details:
         return Fit(slices.fit(["value"], *tuning, options.rule)["value"], slices)
     fit = slices.fit(["value", "center", "reach"], *tuning, options.rule)
