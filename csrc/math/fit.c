@@ -325,10 +325,7 @@ sm_fit sm_fit_summary(sm_summary *summary, size_t per_side, sm_tuning tuning, co
 }
 
 double sm_mean_of_run(sm_run run, sm_tuning tuning, const double *center) {
-    union {
-        sm_summary summary;
-        double room[SM_SUMMARY_HEADER + 2 * SM_FEW_EXTREMES];
-    } local = {.room = {0}};
+    sm_small_summary local = {.room = {0}};
     size_t per_side = sm_trimmed(tuning, run.count);
     sm_summary_add(&local.summary, per_side, run);
     return sm_fit_summary(&local.summary, per_side, tuning, center, false).value;

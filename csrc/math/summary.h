@@ -26,6 +26,12 @@ typedef struct {
 
 enum { SM_SUMMARY_HEADER = sizeof(sm_summary) / sizeof(double) };
 
+/* A summary of up to SM_FEW_EXTREMES a side, which can live on the stack. */
+typedef union {
+    sm_summary summary;
+    double room[SM_SUMMARY_HEADER + 2 * SM_FEW_EXTREMES];
+} sm_small_summary;
+
 /* In doubles, the header included: while values are being added, and once sorted. */
 size_t sm_summary_size(size_t per_side);
 static inline size_t sm_sorted_size(size_t per_side) { return SM_SUMMARY_HEADER + 2 * per_side; }

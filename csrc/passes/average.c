@@ -31,11 +31,6 @@ static void read_rows(some_rows *rows, sm_vector values, sm_vector weights, size
     }
 }
 
-typedef union {
-    sm_summary summary;
-    double room[SM_SUMMARY_HEADER + 2 * SM_FEW_EXTREMES];
-} small_summary;
-
 /* Products of numbers within this range neither overflow nor vanish. */
 static bool is_ordinary(double size) {
     return SM_LEAST_PLAIN_SPREAD <= size && size <= SM_GREATEST_PLAIN_SPREAD;
@@ -58,7 +53,7 @@ double sm_average(sm_vector values, sm_vector weights, size_t count, sm_tuning t
                  terms_per_side = sm_trimmed(of_weights, count);
     /* An extreme on each side shows the weights' range, even if none is trimmed. */
     const size_t weights_per_side = sm_greatest(terms_per_side, 1);
-    small_summary x = {.room = {0}}, w = x, terms = x;
+    sm_small_summary x = {.room = {0}}, w = x, terms = x;
     some_rows rows;
     for (size_t first = 0; first < count; first += PART) {
         read_rows(&rows, values, weights, first, sm_least(PART, count - first), true);
