@@ -15,9 +15,10 @@ from smoothmean._engine import summary_table
 from smoothmean._engine.array_slices import ArraySlices, Operands
 from smoothmean._engine.average import weighted
 from smoothmean._engine.options import Options
+from smoothmean._engine.slices import Fitter
 from smoothmean._engine.statistics import Fields
 from smoothmean._engine.summary_table import SummaryTable, fit_in_turn
-from smoothmean._engine.weighted_mean import Fitter, WeightedRows, weighted_mean
+from smoothmean._engine.weighted_mean import WeightedRows, weighted_mean
 from smoothmean._math.budget import outlier_count
 from smoothmean._util.types import Floats, PerSlice
 from smoothmean._util.warn import clipping_reported_once

@@ -13,9 +13,9 @@ from smoothmean._engine.array_slices import ArraySlices, Operands
 from smoothmean._engine.axes import Axes, parse_axes
 from smoothmean._engine.options import Options
 from smoothmean._engine.reduction import reduce
-from smoothmean._engine.slices import Slices
+from smoothmean._engine.slices import Fitter, Slices
 from smoothmean._engine.statistics import VALUE, Fields
-from smoothmean._engine.weighted_mean import Fitter, WeightedRows, bad_weight, weighted_mean
+from smoothmean._engine.weighted_mean import WeightedRows, bad_weight, weighted_mean
 from smoothmean._util.types import Axis, Floats
 
 _WITH_WEIGHTS = ("delta", "gentle", "nan_policy", "outliers", "workers")

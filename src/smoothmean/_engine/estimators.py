@@ -11,7 +11,7 @@ from smoothmean._engine import curves
 from smoothmean._engine.curves import Extent, Smoothing
 from smoothmean._engine.guarantees import root_moment_about_pilot
 from smoothmean._engine.options import Method, Options
-from smoothmean._engine.slices import Slices
+from smoothmean._engine.slices import Slices, plain_mean
 from smoothmean._math import scales
 from smoothmean._math.budget import outlier_count
 from smoothmean._math.noise import NO_NOISE
@@ -113,18 +113,13 @@ def known_variance(slices: Slices, options: Options, details: bool) -> Fit:
     scale = scales.catoni_scale(options.log_delta, slices.count(), scales.root(options.variance))
     # A sample of at most 2L values has an infinite scale, and gets its sample mean.
     if slices.longest() <= 2 * options.log_delta:
-        value = _sample_mean(slices)
+        value = plain_mean(slices.fit)
     else:
         start = slices.fit(["value"], options.log_delta, 0)["value"]
         value = find_root(lambda theta: slices.tally(theta, scale).table, slices.size, start, scale)
         if not slices.is_uniform and (too_few := np.isinf(scale)).any():
-            value = np.where(too_few, _sample_mean(slices), value)
+            value = np.where(too_few, plain_mean(slices.fit), value)
     return Fit(value, slices, value, scale)
-
-
-def _sample_mean(slices: Slices) -> Floats:
-    # With L = 0 nothing is trimmed from the center.
-    return slices.fit(["center"], 0.0, 0)["center"]
 
 
 _ESTIMATORS: dict[Method, Callable[[Slices, Options, bool], Fit]] = {

@@ -52,3 +52,17 @@ class Slices(Protocol):
         """The paper's estimate; see csrc/passes/smooth.h."""
 
     def tally(self, center: PerSlice, scale: PerSlice) -> Tally: ...
+
+
+class Fitter(Protocol):
+    """`Slices.fit` of some slices."""
+
+    def __call__(
+        self, fields: Sequence[str], log_delta: float, outliers: float, *, rule: Rule | None = None
+    ) -> dict[str, Floats]: ...
+
+
+def plain_mean(fit: Fitter) -> Floats:
+    # L = 2 gives a budget of at most 1, so nothing is trimmed from the center. A budget of 0 would
+    # do as well, but leaves the vector kernels.
+    return fit(["center"], 2.0, 0)["center"]

@@ -4,13 +4,14 @@ It does not know where the data lies: in memory and on Dask, only the fits diffe
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from smoothmean._core.passes import HEAVY_MULTIPLE, HEAVY_SHARE
-from smoothmean._engine.options import Options, Rule
+from smoothmean._engine.options import Options
+from smoothmean._engine.slices import Fitter, plain_mean
 from smoothmean._util import checks
 from smoothmean._util.types import Floats
 from smoothmean._util.warn import report_clipping, report_heavy_row, would_report_clipping
@@ -20,14 +21,6 @@ from smoothmean._util.warn import report_clipping, report_heavy_row, would_repor
 _ORDINARY_WEIGHT_EXPONENT, _ORDINARY_VALUE_EXPONENT = 100, 400
 _LARGEST_EXPONENT = 1022  # for which a power of two and its inverse are both normal floats
 _LARGEST_FLOAT = np.finfo(np.float64).max
-
-
-class Fitter(Protocol):
-    """`Slices.fit` of some slices."""
-
-    def __call__(
-        self, fields: Sequence[str], log_delta: float, outliers: float, *, rule: Rule | None = None
-    ) -> dict[str, Floats]: ...
 
 
 class WeightedRows(NamedTuple):
@@ -47,11 +40,6 @@ def _scale_for(size: Floats, ordinary_exponent: int) -> Floats:
     exponent = np.frexp(size)[1].clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT)
     scale: Floats = np.ldexp(1.0, np.where(np.abs(exponent) > ordinary_exponent, -exponent, 0))
     return scale
-
-
-def _plain_mean(fitter: Fitter) -> Floats:
-    # L = 2 gives a budget of at most 1, and then nothing is trimmed from the center.
-    return fitter(["center"], 2.0, 0)["center"]
 
 
 def _about(
@@ -78,7 +66,7 @@ def _about(
 
 def _trusting_weights(rows: WeightedRows, options: Options) -> Floats:
     """np.average of the values as the gentle mean counts them."""
-    mean_weight = _plain_mean(rows.weights)
+    mean_weight = plain_mean(rows.weights)
     if np.isinf(mean_weight).any():
         raise bad_weight(math.inf)
     rule = options.rule._replace(gentle=True)
@@ -86,7 +74,7 @@ def _trusting_weights(rows: WeightedRows, options: Options) -> Floats:
     values = rows.values(fields, options.log_delta, options.outliers, rule=rule)
     # About 0, a tiny share of booleans keeps all its digits.
     center = np.where(options.booleans, 0.0, values["center"])
-    return _about(rows, values, center, mean_weight, _plain_mean)
+    return _about(rows, values, center, mean_weight, plain_mean)
 
 
 @np.errstate(all="ignore")
