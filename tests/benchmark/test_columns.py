@@ -73,6 +73,15 @@ def test_names():
     assert names(pd.concat([pd.DataFrame(GAPPED)] * 2, axis=1)) == ["a", "b", "a (2)", "b (2)"]
 
 
+def test_a_pivot_on_a_key_with_gaps_has_a_column_named_na():
+    pd = need("pandas")
+    shops = pd.array(["a", None] * 3, "string")
+    long = pd.DataFrame({"day": [1, 1, 2, 2, 3, 3], "shop": shops, "sales": range(6)})
+    wide = long.pivot(index="day", columns="shop", values="sales")
+    truths = {str(row["data"]): row["truth"] for row in accuracy(wide, sizes=[3]).rows}
+    assert truths == {"a": 2, "<NA>": 3}
+
+
 def test_timedeltas_are_seconds_and_units_are_shown():
     waits = np.array([1, 3, "NaT"], "m8[m]")
     assert "2 values with mean 120 s, and 1 missing" in str(quick(waits))

@@ -34,7 +34,9 @@ def _split(data: Any, name: Hashable | None) -> Iterator[tuple[Hashable, Any]]:
         whole = Input(data, "data" if name is None else f"column {name!r}")
         if len(whole.shape) == 1:
             own_name = getattr(data, "name", None)  # that of a Series or a DataArray
-            yield next(each for each in (name, own_name, "data") if each not in (None, "")), data
+            # A name may be pandas' NA, which cannot be compared, so its text is.
+            names = (each for each in (name, own_name) if each is not None and str(each))
+            yield next(names, "data"), data
             return
         if len(whole.shape) != 2:
             raise ValueError(
