@@ -177,6 +177,18 @@ def test_keys_without_names():
     assert sm.group_mean(pd.Series(values), [first, second]).index.names == [None, None]
 
 
+@pytest.mark.parametrize("names", [[1, 2], [1, 0], [None, 0], [2, 2], ["shop", pd.NA]], ids=str)
+def test_keys_whose_names_look_like_places(names):
+    """A file without a header gives columns such names."""
+    values = pd.Series([1.0, 2.0, 5.0, 3.0])
+    keys = pd.DataFrame([[0, 10], [0, 20], [1, 10], [0, 10]], columns=pd.Index(names, object))
+    expected = {(0, 10): 2, (0, 20): 2, (1, 10): 5}
+    for labels in (keys, pd.MultiIndex.from_frame(keys)):
+        assert sm.group_mean(values, labels).to_dict() == expected
+        found, means = sm.group_mean(values.to_numpy(), labels)
+        assert dict(zip(found.tolist(), means, strict=True)) == expected
+
+
 def test_several_keys_and_no_complete_row():
     for rows in (0, 2):
         keys = pd.DataFrame({"a": [1, None], "b": [None, "x"]})[:rows]

@@ -143,6 +143,17 @@ def test_several_keys(frame, kind, options):
         assert_same(sm.group_mean(parts["x"], labels, **options), expected)
 
 
+@pytest.mark.parametrize("names", [[1, 2], [1, 0]], ids=str)
+def test_keys_whose_names_look_like_places(names):
+    rows = [[0, 10, 1.0], [0, 20, 2.0], [1, 10, 5.0], [0, 10, 3.0]]
+    table = pd.DataFrame(rows, columns=[*names, 3])
+    parts = dd.from_pandas(table, 2)
+    expected = {(0, 10): 2, (0, 20): 2, (1, 10): 5}
+    for labels in (parts[names], table[names]):
+        means = sm.group_mean(parts[3], labels).compute()
+        assert (means.to_dict(), means.index.names) == (expected, names)
+
+
 def test_the_levels_of_an_index_as_keys(frame):
     sums = partitioned(frame.assign(a=frame.index % 5), 300).groupby(["key", "a"])["x"].sum()
     assert_same(sm.group_mean(sums, sums.index), sums.compute().sort_index())

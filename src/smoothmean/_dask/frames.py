@@ -21,6 +21,7 @@ from smoothmean._dask.plans import (
 )
 from smoothmean._hosts.alignment import positions
 from smoothmean._hosts.dask_private import meta_of
+from smoothmean._hosts.keys import levels_of
 from smoothmean._hosts.lazy import computed, is_frame
 from smoothmean._hosts.shuffles import check_ties, shuffles, unordered
 from smoothmean._util.extras import require
@@ -80,7 +81,8 @@ def _with_rows(data: Any, rows: Any) -> Any:
         )
     if data.nlevels == 1:
         return data.to_series(rows)
-    return data.to_frame(index=False).set_axis(data.names, axis=1).set_axis(rows)
+    levels = data.to_frame(index=False, name=range(data.nlevels))  # their own names may repeat
+    return levels.set_axis(data.names, axis=1).set_axis(rows)
 
 
 def _append(
@@ -105,7 +107,7 @@ def _append(
 
 def _buckets(index: Any) -> Any:
     """Equal entries get equal numbers, whatever the types of their indexes."""
-    entries = index.get_level_values(0)
+    entries = levels_of(index)[0]
     if isinstance(entries, pandas.CategoricalIndex) or entries.dtype == object:
         entries = entries.astype(object).infer_objects()
     if entries.dtype.kind in "biuf":

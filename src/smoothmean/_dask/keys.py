@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smoothmean._dask.frames import pandas
-from smoothmean._hosts.keys import as_index
+from smoothmean._hosts.keys import as_index, levels_of
 from smoothmean._hosts.labels import find_groups
 
 
@@ -30,10 +30,7 @@ def _end_to_end(indexes: Sequence[Any]) -> Any:
 
 def unite(indexes: Sequence[Any]) -> tuple[Any, list[NDArray[np.int64]]]:
     """All the keys, sorted, and where each index's keys are among them."""
-    levels = [
-        _end_to_end([index.get_level_values(level) for index in indexes])
-        for level in range(indexes[0].nlevels)
-    ]
+    levels = [_end_to_end(parts) for parts in zip(*map(levels_of, indexes), strict=True)]
     groups = find_groups([(level.name, level) for level in levels], len(levels[0]))
     ends = np.cumsum([len(index) for index in indexes])
     return as_index(groups.keys), np.split(groups.codes, ends[:-1])

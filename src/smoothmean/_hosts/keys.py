@@ -10,11 +10,18 @@ from numpy.typing import NDArray
 from smoothmean._util.extras import is_instance
 
 
+def levels_of(index: Any) -> list[Any]:
+    """The values of each level of a pandas Index, as an Index with that level's name."""
+    # pandas takes a number for a level's name before its place, so the names must go first.
+    bare = index.set_names([None] * index.nlevels)
+    return [bare.get_level_values(place).rename(name) for place, name in enumerate(index.names)]
+
+
 def as_records(names: Sequence[Any], columns: Sequence[Any]) -> NDArray[Any]:
     """A field takes its key's name if that is a string of its own, and else NumPy's f0, f1, …"""
+    texts = [name if isinstance(name, str) else "" for name in names]
     fields = [
-        name if isinstance(name, str) and name and names.count(name) == 1 else f"f{place}"
-        for place, name in enumerate(names)
+        text if text and texts.count(text) == 1 else f"f{place}" for place, text in enumerate(texts)
     ]
     arrays = [np.asarray(column) for column in columns]
     # A record cannot hold NumPy's strings of variable length.
@@ -28,7 +35,7 @@ def as_records(names: Sequence[Any], columns: Sequence[Any]) -> NDArray[Any]:
 def as_key_array(keys: Any) -> NDArray[Any]:
     if not is_instance(keys, "pandas", "MultiIndex"):
         return np.asarray(keys)
-    return as_records(keys.names, [keys.get_level_values(level) for level in range(keys.nlevels)])
+    return as_records(keys.names, levels_of(keys))
 
 
 def as_index(keys: Any) -> Any:

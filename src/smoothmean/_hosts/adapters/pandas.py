@@ -26,6 +26,7 @@ from smoothmean._hosts.contents import (
     not_numbers,
     nulls_of,
 )
+from smoothmean._hosts.keys import levels_of
 from smoothmean._hosts.pieces import Pieces, along, is_large
 from smoothmean._util.types import Floats
 
@@ -137,7 +138,7 @@ class MultiIndex(Column):
         return None
 
     def columns(self, a: Any) -> list[tuple[Any, Any]]:
-        return [(name, a.get_level_values(level)) for level, name in enumerate(a.names)]
+        return [(level.name, level) for level in levels_of(a)]
 
 
 class Series(Column):
