@@ -235,7 +235,13 @@ def test_an_array_from_files_that_dask_reads_several_at_a_time(table, tmp_path):
     assert sm.mean(frame.v, where=(frame.g == 1).values).compute() == 10
 
 
+def by_shop_and_day(n):
+    return pd.MultiIndex.from_arrays(np.divmod(np.arange(n), 7), names=["shop", "day"])
+
+
 INDEXES = {
+    "levels in another order": lambda n: (by_shop_and_day(n), by_shop_and_day(n).swaplevel()),
+    "numbers and a word": lambda n: (pd.Index([*range(n - 1), "total"]),) * 2,
     "repeating": lambda n: (pd.Index(np.arange(n) % 7),) * 2,
     "strings": lambda n: (pd.Index(np.arange(n)).astype(str),) * 2,
     "integers and floats": lambda n: (pd.RangeIndex(n), pd.Index(np.arange(n, dtype=float))),
@@ -249,7 +255,9 @@ def test_rows_in_other_partitions_are_aligned_by_index(table, kind):
     values, labels = table["x"].set_axis(own), table["g"].set_axis(other)
     if kind != "repeating":
         labels = labels.iloc[::-1]
-    lazy = cut(values, 100, 100), cut(labels, 170)
+    with dask.config.set({"dataframe.convert-string": kind != "numbers and a word"}):
+        lazy = cut(values, 100, 100), cut(labels, 170)
+    assert_same(sm.group_mean(*lazy), sm.group_mean(values, labels))
     if kind == "repeating":  # only the order of the rows tells their labels, and their halves
         expected = sm.group_mean(values, labels, center="split")
         assert_same(sm.group_mean(*lazy, center="split"), expected)

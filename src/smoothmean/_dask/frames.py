@@ -19,7 +19,7 @@ from smoothmean._dask.plans import (
     origins,
     same_partitions,
 )
-from smoothmean._hosts.alignment import positions
+from smoothmean._hosts.alignment import positions, with_levels_like
 from smoothmean._hosts.dask_private import meta_of
 from smoothmean._hosts.keys import levels_of
 from smoothmean._hosts.lazy import computed, is_frame
@@ -110,6 +110,12 @@ def _buckets(index: Any) -> Any:
     entries = levels_of(index)[0]
     if isinstance(entries, pandas.CategoricalIndex) or entries.dtype == object:
         entries = entries.astype(object).infer_objects()
+    if entries.dtype == object and (types := entries.map(type).factorize()[0]).any():
+        # Another partition may hold only one of these types, and so have a dtype for it.
+        buckets = np.empty(len(entries), np.uint64)
+        for code in range(types.max() + 1):
+            buckets[types == code] = _buckets(entries[types == code])
+        return buckets
     if entries.dtype.kind in "biuf":
         entries = entries.to_numpy(np.float64, na_value=np.nan) + 0.0
     elif entries.dtype.kind in "mM":
@@ -118,9 +124,9 @@ def _buckets(index: Any) -> Any:
     return pandas.util.hash_pandas_object(pandas.Index(entries)).to_numpy()
 
 
-def _numbered(frame: Any, partition_info: Mapping[str, int] | None = None) -> Any:
+def _numbered(wanted: Any, frame: Any, partition_info: Mapping[str, int] | None = None) -> Any:
     first = partition_info["number"] * _ROWS_PER_PARTITION if partition_info else 0
-    rows = {_BUCKET: _buckets(frame.index)}
+    rows = {_BUCKET: _buckets(with_levels_like(frame.index, wanted))}
     if _ROW not in frame.columns:
         rows[_ROW] = first + np.arange(len(frame))
     return frame.assign(**rows)
@@ -136,9 +142,9 @@ def _append_shuffled(append: Callable[..., Any], own: Member, partition: Any, da
 
 def _by_shuffle(append: Callable[..., Any], frame: Any, data: Any) -> Any:
     own, count = Member(0, meta_of(data)), max(frame.npartitions, data.npartitions)
+    numbered = partial(_numbered, meta_of(frame).index)
     shuffled = (
-        _map(_numbered, x).shuffle(_BUCKET, npartitions=count)
-        for x in (frame, _map(own.pack, data))
+        _map(numbered, x).shuffle(_BUCKET, npartitions=count) for x in (frame, _map(own.pack, data))
     )
     return _map(partial(_append_shuffled, append, own), *shuffled)
 

@@ -11,6 +11,13 @@ from smoothmean._hosts.contents import Dimension, Dimensions
 from smoothmean._hosts.keys import as_index
 
 
+def with_levels_like(own: Any, wanted: Any) -> Any:
+    """A pandas Index, with its levels in the order of `wanted`'s if they have the same names."""
+    if len(set(own.names)) > 1 and set(own.names) == set(wanted.names):
+        return own.reorder_levels(wanted.names)
+    return own
+
+
 def positions(name: str, own: Any, wanted: Any) -> NDArray[np.intp] | None:
     """Where each wanted label is among its `own`, or −1. None means to go by position."""
     if own is None or wanted is None or own is wanted:
@@ -19,9 +26,8 @@ def positions(name: str, own: Any, wanted: Any) -> NDArray[np.intp] | None:
         # Libraries without an index pair columns by position, whatever their names.
         permuted = own != list(wanted) and len(own) == len(wanted) and set(own) == set(wanted)
         return np.array([own.index(label) for label in wanted]) if permuted else None
-    own, wanted = as_index(own), as_index(wanted)
-    if own.nlevels > 1 and len(set(own.names)) > 1 and set(own.names) == set(wanted.names):
-        own = own.reorder_levels(wanted.names)
+    wanted = as_index(wanted)
+    own = with_levels_like(as_index(own), wanted)
     if own.equals(wanted):
         return None
     if not own.is_unique:
