@@ -49,7 +49,9 @@ INLINE vec screened_means(screened_pack pack, vec_floats first_row, int half, sc
     /* About an unknown center, the squares are at least those about the mean. */
     const vec center = plan.trims_one ? inner : mean;
     const vec raw = pack_part((vec)pack.squares, half, true);
-    const vec squares = raw * plan.sure_share + center * (plan.count * center - 2 * sum);
+    /* A subnormal square can be rounded up by any share, but by less than the least float. */
+    const vec sure = vec_max(raw * plan.sure_share - plan.count * 0x1p-149, splat(0));
+    const vec squares = sure + center * (plan.count * center - 2 * sum);
     const vec_bits is_proven =
         at_most(plan.needed * farthest * farthest, squares) & less(raw, splat(INFINITY));
     return (vec)((vec_bits)(pivot + mean) | ~is_proven);

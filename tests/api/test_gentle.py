@@ -269,3 +269,12 @@ def test_wide_floats_that_are_mostly_clean(rng, instruction_set, n):
     for checked in (slice(1600), slice(-40, None)):
         assert_gentle(got[checked], x.T[checked])
     assert np.isnan(sm.mean(x, axis=0, gentle=True)[-3])
+
+
+@pytest.mark.parametrize("n", [3, 4, 8, 21])
+def test_wide_floats_whose_squares_are_subnormal(rng, instruction_set, n):
+    """Such squares can be rounded far up, which must not prove a mean plain."""
+    x = np.tile(np.linspace(-1, 1, n, dtype=np.float32)[:, None], 26_000)
+    tiny = slice(100, 1100)
+    x[:, tiny] = rng.standard_t(1, (n, 1000)) * np.geomspace(1e-24, 1e-21, 1000)
+    assert_gentle(sm.mean(x, axis=0, dtype=np.float64, gentle=True)[tiny], x.T[tiny])

@@ -29,6 +29,14 @@ def last_window(x, **options):
     return sm.rolling_mean(np.vstack([x[-3:], x]), len(x), axis=0, **options)[-1]
 
 
+def among_clean_columns(x, **options):
+    """The screen serves only a wide array that is mostly clean, by a sample that these avoid."""
+    wide = np.tile(np.linspace(-1, 1, len(x), dtype=np.float32)[:, None], 26_000)
+    own = slice(100, 100 + x.shape[1])
+    wide[:, own] = x
+    return sm.mean(wide, 0, **options)[own]
+
+
 def on_a_device(x, **options):
     return in_torch(torch.tensor(x, device=devices.TORCH), 0, **options).numpy(force=True)
 
@@ -47,7 +55,7 @@ STATEMENTS = {
         sm.mean(column.copy(), **options) for column in x.T
     ],
     "simd/column_fit.h": lambda x, **options: sm.estimate(x, 0, **options).value,
-    "simd/column_screen.h": lambda x, **options: sm.mean(x, 0, **options),
+    "simd/column_screen.h": among_clean_columns,
     "math/window_fit.c": last_window,
     "_engine/clipping.py": lambda x, **options: sm.soft_clip(x, 0, **options).mean(0, np.float64),
     "array_api, in PyTorch": in_pytorchs_operations,
