@@ -56,16 +56,15 @@ def test_shard_map(devices, x, outliers):
     assert_slopes(gradient, x, 1, outliers)
 
 
-@pytest.mark.parametrize(
-    ("axis_type", "outliers"), [(AxisType.Auto, 9), (AxisType.Explicit, 0)], ids=str
-)
+@both_selections
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit], ids=str)
 def test_a_sharded_loss(devices, x, axis_type, outliers):
     mesh = jax.make_mesh((4,), ("batch",), (axis_type,), devices=devices)
-    losses = jax.device_put(x[0], jax.NamedSharding(mesh, P("batch")))
+    losses = jax.device_put(x.ravel(), jax.NamedSharding(mesh, P("batch")))
     with jax.set_mesh(mesh):
         loss, gradient = jax.jit(jax.value_and_grad(partial(mean, outliers=outliers)))(losses)
-    assert_close(loss, sm.mean(x[0], outliers=outliers))
-    assert_slopes(gradient, x[0], None, outliers)
+    assert_close(loss, sm.mean(x, outliers=outliers))
+    assert_slopes(gradient, x.ravel(), None, outliers)
 
 
 @pytest.mark.parametrize(("axis", "keepdims"), [(0, False), (1, True)])

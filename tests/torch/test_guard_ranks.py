@@ -162,7 +162,8 @@ def test_sound_ranks_get_the_plain_gradients_bit_for_bit(rank, wrapper):
 
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 @pytest.mark.parametrize(
-    ("fault", "route"), [(-1e4, "host"), (math.nan, "host"), (math.inf, "device")]
+    ("fault", "route"),
+    [(-1e4, "host"), (1e30, "host"), (math.inf, "host"), (math.nan, "host"), (math.inf, "device")],
 )
 @on_every_rank
 def test_a_bad_rank_is_left_out_and_named_once(rank, wrapper, fault):
@@ -213,7 +214,9 @@ def test_a_flipped_bit_costs_the_rank_only_that_tensor(rank):
     close(found, mean_of(reference, xs[:3])[:1] + mean_of(reference, xs)[1:])
 
 
-@pytest.mark.parametrize(("wrapper", "route"), [("DDP", "device"), ("FSDP2", "host")])
+@pytest.mark.parametrize(
+    ("wrapper", "route"), [("buckets", "host"), ("DDP", "device"), ("FSDP2", "host")]
+)
 @on_every_rank
 def test_a_rank_that_keeps_standing_out_is_held_and_later_let_go(rank, wrapper):
     model, guard, reference = guarded(wrapper)
@@ -291,7 +294,7 @@ def test_accumulation_is_judged_as_one_step(rank, wrapper):
 @on_every_rank
 def test_join(rank, counts_all):
     model, guard, reference = guarded("buckets")
-    steps, lengths = [batches() for _ in range(5)], [1, 5, 3, 3]
+    steps, lengths = [batches() for _ in range(25)], [1, 25, 3, 3]
     with names("left rank 2 out"), model.join(divide_by_initial_world_size=counts_all):
         for step, xs in enumerate(steps[: lengths[rank]]):
             is_bad = step == 2
@@ -403,7 +406,7 @@ def train_with_a_scaler(model, rank, steps, fault=1):
 def test_a_loss_scaler_sees_every_overflow(rank):
     model, guard, reference = guarded()
     plain = DistributedDataParallel(reference)
-    assert train_with_a_scaler(model, rank, 30) == train_with_a_scaler(plain, rank, 30)
+    assert train_with_a_scaler(model, rank, 60) == train_with_a_scaler(plain, rank, 60)
     close(model.state_dict(), plain.state_dict(), rtol=0, atol=0)
     # Some overflows were on only a few ranks, and so could have been hidden.
     assert len({each.not_finite for each in guard.report().ranks.values()}) > 1
@@ -414,10 +417,10 @@ def test_a_loss_scaler_sees_every_overflow(rank):
 def test_under_a_loss_scaler_a_rank_that_always_fails_is_left_out(rank):
     model, _, reference = guarded()
     with names("left rank 2 out"):
-        scales = train_with_a_scaler(model, rank, 20, math.nan if rank == 2 else 1)
+        scales = train_with_a_scaler(model, rank, 40, math.nan if rank == 2 else 1)
     assert min(scales) >= 2**8
     x = batches()[0]
-    assert loss(model.module, x) < loss(reference, x)
+    assert loss(model.module, x) < 0.9 * loss(reference, x)
 
 
 @on_every_rank
