@@ -14,9 +14,10 @@ from bench.accuracy.survey_columns import COLUMNS_IN_A_HALF, SEED, daily_rain, h
 from bench.rivals import RIVALS
 from bench.study import generator, markdown
 from smoothmean.benchmark import accuracy
+from smoothmean.benchmark._estimators import BUILT_IN, DEFAULT, GENTLE
 
 SIZES = (3, 4, 5, 7, 10, 30, 100, 1000)
-OURS = {"sm.mean": sm.mean, "gentle": partial(sm.mean, gentle=True)}
+OURS = {name: BUILT_IN[name] for name in (DEFAULT, GENTLE)}
 WITH_SHARE = {f"{name}, `outliers=0.05`": partial(f, outliers=0.05) for name, f in OURS.items()}
 # An error up to this multiple of np.mean's counts as no loss.
 TOLERATED = 1.05
